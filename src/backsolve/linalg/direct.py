@@ -1,0 +1,126 @@
+"""Sparse direct solves: analyse a pattern once, factor each matrix on it, solve for blocks of sources."""
+
+from contextlib import nullcontext
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from backsolve.arrays import Array, Sparse
+from backsolve.errors import SolveError
+from backsolve.linalg import frontal, threads
+from backsolve.linalg.ordering import dissect
+
+_LEAF = 24  # unknowns in the smallest fronts: fewer waste calls, more waste arithmetic
+_WIDE_FRONT = 1500  # from here on BLAS's own threads pay
+
+
+class Solver(Protocol):
+    """Solves with a matrix or its transpose, for a vector or for the columns of a block."""
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array: ...
+
+
+class PivotError(SolveError):
+    """The matrix is singular or, for Cholesky's method, not positive definite."""
+
+    def __init__(self, unknown: int) -> None:
+        super().__init__(f"the factorization broke down at unknown {unknown}")
+        self.unknown = unknown
+
+
+class Analysis:
+    """The fronts of a structurally symmetric pattern, whose unknowns lie at `positions`."""
+
+    def __init__(self, pattern: Sparse, positions: Array) -> None:
+        self.size = size = pattern.shape[0]
+        self.indptr = pattern.indptr.astype(np.int64)
+        self.indices = pattern.indices.astype(np.int32, copy=False)
+        order, starts, first_leaf = dissect(pattern, positions, _LEAF)
+        rank = np.empty_like(order)
+        rank[order] = np.arange(size)
+        self.widths = np.diff(starts)
+        self.bounds = np.zeros_like(starts)
+        self.stack_size, room = -1, 4 * size
+        while self.stack_size < 0:
+            room *= 2
+            members = np.empty(room, dtype=np.int64)
+            self.children = np.zeros_like(first_leaf)
+            work = np.full(size, -1), np.empty_like(first_leaf)
+            self.stack_size = frontal.find_fronts(
+                self.indptr, self.indices, order, rank, starts, first_leaf, *work,
+                members, self.bounds, self.children,
+            )  # fmt: skip
+        sizes = np.diff(self.bounds)
+        # In order of elimination, so that a child's lower triangle lands in its parent's.
+        front = np.repeat(np.arange(len(sizes)), sizes)
+        self.members = order[np.sort(front * size + rank[members[: self.bounds[-1]]]) % size]
+        self.offsets = np.concatenate([[0], np.cumsum(sizes * self.widths)])
+        self.widest = int(sizes.max())
+
+    def cholesky(self, values: Array) -> "Factor":
+        """Factor the symmetric positive definite matrix that has these values on the pattern."""
+        return self._factor(values, values, definite=True)
+
+    def lu(self, values: Array) -> "Factor":
+        """Factor any matrix on the pattern. Pivots are sought within each front's own unknowns."""
+        matrix = sparse.csr_array((values, self.indices, self.indptr), shape=(self.size, self.size))
+        return self._factor(values, matrix.tocsc().data, definite=False)
+
+    def _factor(self, values: Array, mirrored: Array, definite: bool) -> "Factor":
+        forward = np.empty(self.offsets[-1])
+        backward = forward if definite else np.empty_like(forward)
+        work = np.empty(self.widest**2), np.empty(self.stack_size), np.full((4, self.size + 1), -1)
+        with threads.blas_threads(threads.count()) if self.widest > _WIDE_FRONT else nullcontext():
+            failed = frontal.eliminate(
+                self.indptr, self.indices, values, mirrored, definite,
+                self.widths, self.members, self.bounds, self.children, self.offsets, forward, backward, *work,
+            )  # fmt: skip
+        if failed >= 0:
+            raise PivotError(failed)
+        return Factor(self, forward, backward)
+
+
+class Factor:
+    """A factored matrix."""
+
+    def __init__(self, analysis: Analysis, forward: Array, backward: Array) -> None:
+        self._analysis, self._panels = analysis, (forward, backward)
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        solution = np.array(rhs, dtype=np.float64, order="C")
+        self.solve_in_place(solution.reshape(len(solution), -1), transposed)
+        return solution
+
+    def solve_in_place(self, block: Array, transposed: bool = False) -> None:
+        """Overwrite a C-ordered block with the solutions, its columns shared among the threads."""
+        tree = self._analysis
+        if len(block) != tree.size:
+            raise ValueError(f"the matrix has {tree.size} rows, the right-hand side {len(block)}")
+        forward, backward = self._panels[::-1] if transposed else self._panels
+
+        def run(columns: slice) -> None:
+            count = columns.stop - columns.start
+            work = np.empty((2, tree.widest * count))
+            frontal.substitute(
+                tree.widths, tree.members, tree.bounds, tree.offsets, forward, backward,
+                block, columns.start, count, work[0], work[1],
+            )  # fmt: skip
+
+        threads.each(run, threads.shares(block.shape[1], least=8))
+
+
+def with_symmetric_pattern(matrix: Sparse) -> Sparse:
+    """The same matrix, with explicit zeros that make its pattern symmetric and its diagonal full."""
+    entries = sparse.coo_array(matrix)
+    diagonal = np.arange(matrix.shape[0])
+    rows = np.concatenate([entries.row, entries.col, diagonal])
+    columns = np.concatenate([entries.col, entries.row, diagonal])
+    values = np.concatenate([entries.data, np.zeros(entries.nnz + len(diagonal))])
+    return sparse.csr_array((values, (rows, columns)), shape=matrix.shape)
+
+
+def cholesky(matrix: Sparse, positions: Array) -> Factor:
+    """Analyse and factor a symmetric positive definite matrix, for when its pattern is not used again."""
+    matrix = with_symmetric_pattern(matrix)
+    return Analysis(matrix, positions).cholesky(matrix.data)

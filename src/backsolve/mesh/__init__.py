@@ -1,0 +1,1 @@
+"""Meshes, elements, and the spaces of functions on them."""

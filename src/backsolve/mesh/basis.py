@@ -1,0 +1,70 @@
+"""The numbering of an element's unknowns over a mesh."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from backsolve.arrays import Array, Indices, Sparse
+from backsolve.linalg.pattern import Pattern
+from backsolve.mesh.element import Element
+from backsolve.mesh.mesh import Mesh
+
+
+class Basis:
+    """Functions on a mesh: constant on each cell (degree 0), or continuous and of degree 1 or 2."""
+
+    def __init__(self, mesh: Mesh, degree: int) -> None:
+        self.mesh = mesh
+        self.element = Element(mesh.dimension, mesh.element.box, degree)
+        self.unknowns: Indices
+        if degree == 0:
+            self.unknowns = np.arange(len(mesh.cells))[:, None]
+        elif degree == 1:
+            self.unknowns = mesh.cells
+        else:
+            self.unknowns = _number_quadratic(mesh, self.element)
+        self.size = int(self.unknowns.max()) + 1
+
+    @cached_property
+    def points(self) -> Array:
+        """Where each unknown lies. The mesh's vertices come first, unless the degree is 0."""
+        points = np.empty((self.size, self.mesh.dimension))
+        points[self.unknowns] = self.mesh.element.values(self.element.nodes) @ self.mesh.points[self.mesh.cells]
+        if self.element.degree > 0:
+            points[: len(self.mesh.points)] = self.mesh.points
+        return points
+
+    @cached_property
+    def positions(self) -> Array:
+        """For cutting: each unknown goes with the first cell that has it, so cuts follow the cells' sides."""
+        owner = np.full(self.size, len(self.unknowns))
+        np.minimum.at(owner, self.unknowns.ravel(), np.arange(self.unknowns.size) // self.unknowns.shape[1])
+        return self.mesh.positions[owner]
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return Pattern(self.unknowns, self.unknowns, (self.size, self.size))
+
+    def interpolation(self, cells: Indices, reference: Array, axis: int | None = None) -> Sparse:
+        """The matrix that gives the value, or the derivative along an axis, at one place in each of `cells`."""
+        if axis is None:
+            weights = self.element.values(reference)
+        else:
+            turn = self.mesh.inverse_jacobians[cells, :, axis]
+            weights = np.einsum("pa,apn->pn", turn, self.element.gradients(reference))
+        indptr = np.arange(0, weights.size + 1, weights.shape[1])
+        weights[np.abs(weights) < 1e-13 * np.abs(weights).max(axis=1, keepdims=True)] = 0.0
+        matrix = sparse.csr_array(
+            (weights.ravel(), self.unknowns[cells].ravel(), indptr), shape=(len(cells), self.size)
+        )
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def _number_quadratic(mesh: Mesh, element: Element) -> Indices:
+    """A node is the middle of a vertex, edge, face or cell, which its lowest and highest vertices identify."""
+    count = len(mesh.points)
+    spans = [mesh.cells[:, np.flatnonzero(row > 1e-9)] for row in mesh.element.values(element.nodes)]
+    keys = np.column_stack([np.ptp(span, axis=1) * count + span.min(axis=1) for span in spans])
+    return np.unique(keys, return_inverse=True)[1].reshape(keys.shape)

@@ -1,0 +1,138 @@
+"""A mesh of boxes or of simplices: its geometry, facets and named boundaries."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from backsolve.arrays import Array, Indices
+from backsolve.errors import InputError
+from backsolve.mesh.element import Element
+
+_SIDES = {
+    1: ("left", "right"),
+    2: ("left", "right", "bottom", "top"),
+    3: ("left", "right", "front", "back", "bottom", "top"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Cells that are affine images of the unit box or simplex. Make one with `grid` or `read_mesh`.
+
+    A facet's number is its cell's number times the facets of a cell, plus its place in the cell.
+    """
+
+    points: Array
+    """The vertices: (count, dimension)."""
+    cells: Indices
+    """The vertices of each cell. Those of a box are numbered with x fastest."""
+    shape: tuple[int, ...] | None = None
+    """For a grid, its cells along each axis. Cells and vertices are numbered with x fastest."""
+    boundaries: Mapping[str, Indices] = field(default_factory=dict)
+    """The facets of each named boundary."""
+    regions: Mapping[str, Indices] = field(default_factory=dict)
+    """The cells of each named subdomain."""
+
+    @property
+    def dimension(self) -> int:
+        return int(self.points.shape[1])
+
+    @cached_property
+    def element(self) -> Element:
+        return Element(self.dimension, box=self.cells.shape[1] == 2**self.dimension)
+
+    @cached_property
+    def centres(self) -> Array:
+        return np.asarray(self.points[self.cells].mean(axis=1))
+
+    @cached_property
+    def jacobians(self) -> Array:
+        """d(position) / d(reference position): (cells, dimension, dimension)."""
+        centre = Element(self.dimension, self.element.box, 0).nodes
+        corners = self.points[self.cells]
+        slopes = self.element.gradients(centre)[:, 0]
+        return np.asarray((corners - corners[:, :1]).transpose(0, 2, 1) @ slopes.T)
+
+    @cached_property
+    def inverse_jacobians(self) -> Array:
+        return np.linalg.inv(self.jacobians)
+
+    @cached_property
+    def volumes(self) -> Array:
+        return np.asarray(np.abs(np.linalg.det(self.jacobians)) * self.element.volume)
+
+    @cached_property
+    def positions(self) -> Array:
+        """Where each cell lies for the purpose of cutting the mesh: its indices in a grid, else its centre."""
+        if self.shape is None:
+            return self.centres
+        return np.column_stack(np.unravel_index(np.arange(len(self.cells)), self.shape, order="F")) * 1.0
+
+    def split_facets(self, facets: Indices) -> tuple[Indices, Indices]:
+        """Each facet's cell, and its place in that cell."""
+        return np.divmod(facets, len(self.element.facet_nodes))
+
+    def facet_vertices(self, facets: Indices) -> Indices:
+        cells, sides = self.split_facets(facets)
+        return self.cells[cells[:, None], self.element.facet_nodes[sides]]
+
+    def facet_normals(self, facets: Indices) -> Array:
+        """Outward, and as long as the facet is large (Nanson's formula)."""
+        cells, sides = self.split_facets(facets)
+        turned = np.einsum("fa,fab->fb", self.element.facet_normals[sides], self.inverse_jacobians[cells])
+        return np.asarray(turned * (self.volumes[cells] / self.element.volume)[:, None])
+
+    @cached_property
+    def inner_facets(self) -> Indices:
+        """The facets that two cells share, as each of them numbers it: (2, count)."""
+        vertices = np.sort(self.facet_vertices(np.arange(len(self.cells) * len(self.element.facet_nodes))))
+        order = np.lexsort(vertices.T[:3])
+        twins = np.flatnonzero((vertices[order[1:]] == vertices[order[:-1]]).all(axis=1))
+        return np.array([order[twins], order[twins + 1]])
+
+    @cached_property
+    def outer_facets(self) -> Indices:
+        if self.shape is not None:
+            return np.concatenate([self.boundaries[side] for side in _SIDES[self.dimension]])
+        outer = np.ones(len(self.cells) * len(self.element.facet_nodes), dtype=bool)
+        outer[self.inner_facets] = False
+        return np.flatnonzero(outer)
+
+
+def grid(cells: int | Sequence[int | ArrayLike], size: float | Sequence[float] = 1.0) -> Mesh:
+    """A tensor grid in 1D, 2D or 3D.
+
+    Each entry of `cells` is the number of equal cells from 0 to `size` along that axis, or the coordinates
+    of its grid lines. The boundaries are left and right (x), front and back (y in 3D), bottom and top.
+    """
+    entries = [cells] if isinstance(cells, int | np.integer) else list(cells)
+    if len(entries) not in _SIDES:
+        raise InputError(f"a grid has 1, 2 or 3 axes, not {len(entries)}; for grid lines in 1D, write [lines]")
+    if np.size(size) not in (1, len(entries)):
+        raise InputError(f"size has {np.size(size)} entries, but the grid has {len(entries)} axes")
+    axes = []
+    for name, entry, length in zip("xyz", entries, np.broadcast_to(size, len(entries)), strict=False):
+        counted = isinstance(entry, int | np.integer)
+        lines = np.linspace(0.0, length, max(np.asarray(entry), 0) + 1) if counted else np.array(entry, float)
+        if lines.ndim != 1 or len(lines) < 2 or not (np.isfinite(lines).all() and (np.diff(lines) > 0).all()):
+            raise InputError(f"the {name} axis needs a positive number of cells and size, or increasing lines")
+        axes.append(lines)
+    return logical_grid(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1))
+
+
+def logical_grid(vertices: Array) -> Mesh:
+    """The mesh whose vertex (i, j, ...) lies at vertices[i, j, ...], such as a grid that follows terrain."""
+    dimension = vertices.shape[-1]
+    lines = vertices.shape[:-1]
+    shape = tuple(count - 1 for count in lines)
+    index = np.unravel_index(np.arange(np.prod(shape)), shape, order="F")
+    corners = np.ravel_multi_index(tuple(Element(dimension, True).nodes.astype(int).T), lines, order="F")
+    boundaries: dict[str, Indices] = {}
+    for side, name in enumerate(_SIDES[dimension]):
+        axis, high = divmod(side, 2)
+        boundaries[name] = np.flatnonzero(index[axis] == high * (shape[axis] - 1)) * 2 * dimension + side
+    cells = np.ravel_multi_index(index, lines, order="F")[:, None] + corners
+    return Mesh(np.ascontiguousarray(vertices.reshape(-1, dimension, order="F")), cells, shape, boundaries)

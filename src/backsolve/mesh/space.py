@@ -1,0 +1,140 @@
+"""Where parameters live: the inner product and the gradient that make a method blind to the mesh's size."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from backsolve.arrays import Array, Sparse
+from backsolve.mesh.mesh import Mesh
+
+
+class Gradient(Protocol):
+    """Components of a field's gradient, at points that carry quadrature weights."""
+
+    @property
+    def points(self) -> Array: ...
+
+    @property
+    def weights(self) -> Array: ...
+
+    def stretch(self, directions: Array) -> Array:
+        """The factor on each component's square when the axes count with these weights."""
+
+    def apply(self, values: Array) -> Array:
+        """(components, points)"""
+
+    def transpose(self, flux: Array) -> Array: ...
+
+    def matrix(self, tensor: Sequence[Sequence[Array | None]]) -> Sparse:
+        """The matrix of v → transpose(tensor · apply(v)). None stands for zero."""
+
+
+class FaceGradient:
+    """Differences between neighbouring cells. The sum of |gradient| × weight is the exact total variation."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        (first, second), _ = mesh.split_facets(mesh.inner_facets)
+        normals = mesh.facet_normals(mesh.inner_facets[0])
+        areas = np.linalg.norm(normals, axis=1)
+        self._normals = normals / areas[:, None]
+        distances = np.abs(((mesh.centres[second] - mesh.centres[first]) * self._normals).sum(axis=1))
+        self.points = (mesh.centres[first] + mesh.centres[second]) / 2.0
+        self.weights = areas * distances
+        rows = np.tile(np.arange(len(areas)), 2)
+        self._difference = sparse.csr_array(
+            (np.concatenate([-1.0 / distances, 1.0 / distances]), (rows, np.concatenate([first, second]))),
+            shape=(len(areas), len(mesh.cells)),
+        )
+
+    def stretch(self, directions: Array) -> Array:
+        return np.asarray(self._normals**2 @ directions)[None]
+
+    def apply(self, values: Array) -> Array:
+        return np.asarray(self._difference @ values)[None]
+
+    def transpose(self, flux: Array) -> Array:
+        return np.asarray(self._difference.T @ flux[0])
+
+    def matrix(self, tensor: Sequence[Sequence[Array | None]]) -> Sparse:
+        return (self._difference.T @ sparse.diags_array(tensor[0][0]) @ self._difference).tocsr()
+
+
+class Part(Protocol):
+    """One unknown of a problem: a field, a few zones or a number."""
+
+    @property
+    def kind(self) -> str:
+        """ "cells", "nodes", "zones" or "scalar"."""
+
+    @property
+    def volumes(self) -> Array:
+        """The diagonal of the lumped mass matrix."""
+
+    @property
+    def mass(self) -> Sparse: ...
+
+    @property
+    def points(self) -> Array:
+        """Where each value lies."""
+
+    @property
+    def positions(self) -> Array:
+        """The same, in the coordinates in which the mesh is cut."""
+
+    @property
+    def gradient(self) -> Gradient | None: ...
+
+
+class CellPart:
+    """A field that is constant on each cell."""
+
+    kind = "cells"
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh = mesh
+        self.volumes, self.points, self.positions = mesh.volumes, mesh.centres, mesh.positions
+        self.mass = sparse.diags_array(mesh.volumes, format="csr")
+
+    @cached_property
+    def gradient(self) -> Gradient:
+        return FaceGradient(self._mesh)
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The named unknowns of a problem, end to end in one vector."""
+
+    mesh: Mesh
+    parts: dict[str, Part]
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        ends = np.cumsum([0, *(len(part.volumes) for part in self.parts.values())])
+        return {name: slice(int(ends[i]), int(ends[i + 1])) for i, name in enumerate(self.parts)}
+
+    @cached_property
+    def volumes(self) -> Array:
+        return np.concatenate([part.volumes for part in self.parts.values()])
+
+    @cached_property
+    def positions(self) -> Array:
+        return np.concatenate([part.positions for part in self.parts.values()])
+
+    @property
+    def size(self) -> int:
+        return len(self.volumes)
+
+    def describe(self, index: int) -> str:
+        """Names an entry of the vector for a message."""
+        name = next(name for name, where in self.slices.items() if index < where.stop)
+        part = self.parts[name]
+        return name if part.kind == "scalar" else f"{name} at {place(part.points[index - self.slices[name].start])}"
+
+
+def place(point: Array) -> str:
+    """A point as a message shows it."""
+    return "(" + ", ".join(f"{round(float(value), 12) + 0.0:.7g}" for value in point) + ")"

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from scipy import sparse
+
+from backsolve.linalg.direct import Analysis, PivotError, cholesky, with_symmetric_pattern
+from backsolve.linalg.krylov import conjugate_gradients
+from backsolve.mesh.basis import Basis
+from backsolve.mesh.mesh import grid
+
+
+def random_matrix(shape, degree, symmetric):
+    basis = Basis(grid(shape), degree)
+    cells, nodes = basis.unknowns.shape
+    local = np.random.default_rng(0).standard_normal((cells, nodes, nodes))
+    local = local @ local.transpose(0, 2, 1) + (0 if symmetric else local)
+    return basis.pattern.matrix(basis.pattern.values(local)), basis.positions
+
+
+@pytest.mark.parametrize("shape", [(1,), (90,), (17, 9), (5, 4, 6)])
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_solves_match_dense_ones(shape, degree, symmetric):
+    matrix, positions = random_matrix(shape, degree, symmetric)
+    analysis = Analysis(matrix, positions)
+    factor = analysis.cholesky(matrix.data) if symmetric else analysis.lu(matrix.data)
+    rhs = np.random.default_rng(1).standard_normal((matrix.shape[0], 19))
+    rhs[3:, :10] = 0.0
+    dense = matrix.toarray()
+    for block in (rhs, rhs[:, :10], rhs[:, -1]):
+        np.testing.assert_allclose(factor.solve(block), np.linalg.solve(dense, block), atol=1e-8)
+        np.testing.assert_allclose(factor.solve(block, True), np.linalg.solve(dense.T, block), atol=1e-8)
+
+
+@pytest.mark.parametrize("positions", ["scattered", "coincident"])
+def test_any_positions_give_the_right_answer(positions):
+    rng = np.random.default_rng(2)
+    half = sparse.random_array((300, 300), density=0.004, rng=rng)
+    matrix = half @ half.T + sparse.eye_array(300)
+    where = rng.random((300, 2)) * (positions == "scattered")
+    rhs = rng.standard_normal(300)
+    np.testing.assert_allclose(matrix @ cholesky(matrix, where).solve(rhs), rhs, atol=1e-12)
+
+
+def test_fill_grows_as_n_log_n():
+    fill = [Analysis(*random_matrix((n, n), 1, True)).offsets[-1] / n**2 for n in (32, 128)]
+    assert fill[1] < 1.8 * fill[0]  # a band would grow fourfold
+
+
+def test_a_failed_pivot_is_located():
+    diagonal = np.ones(100)
+    diagonal[37] = -1.0
+    matrix = with_symmetric_pattern(sparse.diags_array(diagonal))
+    with pytest.raises(PivotError) as caught:
+        cholesky(matrix, np.arange(100.0)[:, None])
+    assert caught.value.unknown == 37
+
+
+def test_cg_takes_as_many_steps_as_there_are_eigenvalues_and_admits_failure():
+    diagonal, rhs = np.repeat([1.0, 7.0, 30.0], 20), np.ones(60)
+    solved = conjugate_gradients(lambda v: diagonal * v, rhs, lambda v: v, 1e-10, 50)
+    assert (solved.iterations, solved.converged) == (3, True)
+    np.testing.assert_allclose(solved.solution, 1 / diagonal)
+    assert not conjugate_gradients(lambda v: diagonal * v, rhs, lambda v: v, 1e-10, 2).converged
