@@ -40,7 +40,7 @@ class Basis:
         """For cutting: each unknown goes with the first cell that has it, so cuts follow the cells' sides."""
         owner = np.full(self.size, len(self.unknowns))
         np.minimum.at(owner, self.unknowns.ravel(), np.arange(self.unknowns.size) // self.unknowns.shape[1])
-        return self.mesh.positions[owner]
+        return np.take(self.mesh.positions, owner, axis=0)
 
     @cached_property
     def pattern(self) -> Pattern:

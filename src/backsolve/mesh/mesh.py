@@ -115,8 +115,11 @@ def grid(cells: int | Sequence[int | ArrayLike], size: float | Sequence[float] =
         raise InputError(f"size has {np.size(size)} entries, but the grid has {len(entries)} axes")
     axes = []
     for name, entry, length in zip("xyz", entries, np.broadcast_to(size, len(entries)), strict=False):
-        counted = isinstance(entry, int | np.integer)
-        lines = np.linspace(0.0, length, max(np.asarray(entry), 0) + 1) if counted else np.array(entry, float)
+        lines = (
+            np.linspace(0.0, length, max(int(entry), 0) + 1)
+            if isinstance(entry, int | np.integer)
+            else np.array(entry, float)
+        )
         if lines.ndim != 1 or len(lines) < 2 or not (np.isfinite(lines).all() and (np.diff(lines) > 0).all()):
             raise InputError(f"the {name} axis needs a positive number of cells and size, or increasing lines")
         axes.append(lines)

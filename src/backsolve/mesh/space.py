@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from backsolve.arrays import Array, Sparse
+from backsolve.errors import InputError
 from backsolve.mesh.mesh import Mesh
 
 
@@ -16,10 +17,10 @@ class Gradient(Protocol):
     """Components of a field's gradient, at points that carry quadrature weights."""
 
     @property
-    def points(self) -> Array: ...
-
-    @property
     def weights(self) -> Array: ...
+
+    def average(self, values: Array) -> Array:
+        """The field itself at the points."""
 
     def stretch(self, directions: Array) -> Array:
         """The factor on each component's square when the axes count with these weights."""
@@ -42,13 +43,16 @@ class FaceGradient:
         areas = np.linalg.norm(normals, axis=1)
         self._normals = normals / areas[:, None]
         distances = np.abs(((mesh.centres[second] - mesh.centres[first]) * self._normals).sum(axis=1))
-        self.points = (mesh.centres[first] + mesh.centres[second]) / 2.0
+        self._pairs = first, second
         self.weights = areas * distances
         rows = np.tile(np.arange(len(areas)), 2)
         self._difference = sparse.csr_array(
             (np.concatenate([-1.0 / distances, 1.0 / distances]), (rows, np.concatenate([first, second]))),
             shape=(len(areas), len(mesh.cells)),
         )
+
+    def average(self, values: Array) -> Array:
+        return np.asarray(values[self._pairs[0]] + values[self._pairs[1]]) / 2.0
 
     def stretch(self, directions: Array) -> Array:
         return np.asarray(self._normals**2 @ directions)[None]
@@ -138,3 +142,19 @@ class Space:
 def place(point: Array) -> str:
     """A point as a message shows it."""
     return "(" + ", ".join(f"{round(float(value), 12) + 0.0:.7g}" for value in point) + ")"
+
+
+def on_points(value: Any, points: Array, what: str) -> Array:
+    """A number, an array or a function of x (x[0], x[1], ...), as a value at each point."""
+    with np.errstate(all="ignore"):
+        given = value(points.T) if callable(value) else value
+    try:
+        array = np.asarray(given, dtype=float).ravel()
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a number, an array or a function of x, not {given!r}") from None
+    if array.size not in (1, len(points)):
+        raise InputError(f"{what} has {array.size} values, but {len(points)} are needed")
+    if not np.isfinite(array).all():
+        index = int(np.argmin(np.isfinite(array)))
+        raise InputError(f"{what} is {array[index]} at {place(points[index])}")
+    return np.broadcast_to(array, len(points)).copy()

@@ -1,0 +1,16 @@
+"""The list of commands."""
+
+import click
+
+from backsolve.cli.invert import invert
+from backsolve.cli.simulate import simulate
+
+
+@click.group(
+    commands=[invert, simulate],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="Exit status: 0 fitted or converged; 3 results written, but not fitted; 2 bad input.",
+)
+@click.version_option(package_name="backsolve", message="backsolve %(version)s")
+def app() -> None:
+    """From measurements of a field to the coefficient or source behind it."""

@@ -1,0 +1,56 @@
+"""What a command prints."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, TextIO
+
+from backsolve.errors import InputError
+
+if TYPE_CHECKING:
+    from backsolve.inverse.result import Record, Result
+
+
+def say(text: str, stream: TextIO | None = None) -> None:
+    """Print text as text: control characters from a user's file must not steer the terminal."""
+    stream = stream or sys.stdout
+    plain = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+    encoding = stream.encoding or "utf-8"
+    try:
+        print(plain.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+    except BrokenPipeError:  # the reader has gone, but the work is still wanted
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+@contextmanager
+def naming(file: Path) -> Iterator[None]:
+    """Put the file's name before a complaint about what it holds."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+
+
+class Progress:
+    """A line for each iterate, as it comes."""
+
+    def __call__(self, record: "Record") -> None:
+        if record.iteration == 0:
+            say(
+                f"{'iteration':>9} {'chi2':>11} {'weight':>10} {'step':>6} {'inner':>6} {'seconds':>8}",
+                sys.stderr,
+            )
+        step = f"{record.weight:10.3g} {record.step_length:6.2f} {record.inner_iterations:6d}"
+        say(
+            f"{record.iteration:9d} {record.chi2:11.4g} {step if record.iteration else '':24} {record.seconds:8.2f}",
+            sys.stderr,
+        )
+
+
+def finish(result: "Result", folder: Path) -> None:
+    for line in (*result.notes, result.message, f"Results are in {folder}"):
+        say(line)
+    if not result.success:
+        sys.exit(3)

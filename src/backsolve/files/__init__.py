@@ -1,0 +1,1 @@
+"""Survey formats, tables, case files and stored results."""

@@ -1,0 +1,94 @@
+"""A result for other programs: JSON, CSV and VTU."""
+
+import csv
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+
+from backsolve.arrays import Array
+from backsolve.files.atomic import replacing, write_text
+from backsolve.files.store import FORMAT_VERSION
+from backsolve.inverse.result import Result
+
+# meshio's name for each cell, and where its vertices stand in ours.
+VTK_CELLS = {
+    (1, 2): ("line", [0, 1]),
+    (2, 3): ("triangle", [0, 1, 2]),
+    (2, 4): ("quad", [0, 1, 3, 2]),
+    (3, 4): ("tetra", [0, 1, 2, 3]),
+    (3, 8): ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
+}
+
+
+def write_summary(result: Result, path: Path) -> None:
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "status": result.status,
+        "message": result.message,
+        "chi2": result.chi2,
+        "n_data": len(result.observed),
+        "n_parameters": len(result.parameter),
+        "iterations": result.iterations,
+        "pde_solves": result.pde_solves,
+        "seconds": round(result.seconds, 3),
+        "method": result.method,
+        "weight": result.weight,
+        "notes": result.notes,
+    }
+    few = {name: u.values for name, u in result.unknowns.items() if u.kind in ("scalar", "zones")}
+    values = {"values": {name: v.item() if v.size == 1 else v.tolist() for name, v in few.items()}} if few else {}
+    write_text(path, json.dumps(summary | values, indent=2) + "\n")
+
+
+def write_table(path: Path, columns: dict[str, Array]) -> None:
+    text = io.StringIO()
+    # A spreadsheet would run a name that starts like a formula.
+    csv.writer(text, lineterminator="\n").writerow("'" * (name[:1] in "=+-@") + name for name in columns)
+    row = ",".join(["%.12g"] * len(columns)) + "\n"
+    text.writelines(row % tuple(values) for values in np.column_stack(list(columns.values())).tolist())
+    write_text(path, text.getvalue())
+
+
+def _columns(result: Result, name: str) -> dict[str, Array]:
+    """An unknown's values, and what comes with them. With several unknowns the names must differ."""
+    unknown = result.unknowns[name]
+    prefix = f"{name}_" if len(result.unknowns) > 1 else ""
+    return {name: unknown.values} | {prefix + key: column for key, column in unknown.extras.items()}
+
+
+def write_model_tables(result: Result, folder: Path) -> None:
+    """Unknowns that lie at the same points share a table. The largest table is model.csv."""
+    tables: list[tuple[Array, str, dict[str, Array]]] = []
+    for name, unknown in sorted(result.unknowns.items(), key=lambda item: -len(item[1].values)):
+        table = next((columns for points, _, columns in tables if np.array_equal(points, unknown.points)), None)
+        if table is None:
+            table = dict(zip(result.axes, unknown.points.T, strict=False))
+            tables.append((unknown.points, f"model_{name}.csv" if tables else "model.csv", table))
+        table |= _columns(result, name)
+    for _, file, columns in tables:
+        write_table(folder / file, columns)
+
+
+def write_predicted(result: Result, path: Path) -> None:
+    values = {"observed": result.observed, "predicted": result.predicted, "residual": result.residual}
+    write_table(path, result.labels | values)
+
+
+def write_vtu(result: Result, path: Path) -> None:
+    import meshio
+
+    mesh = result.mesh
+    points = np.zeros((len(mesh.points), 3))
+    points[:, ["xyz".index(axis) for axis in result.axes[: mesh.dimension]]] = mesh.points
+    on_points, on_cells = {}, {}
+    for name, unknown in result.unknowns.items():
+        for key, column in _columns(result, name).items():
+            if unknown.kind == "nodes":
+                on_points[key] = column[: len(points)]
+            else:
+                on_cells[key] = [unknown.on_cells(column, mesh)]
+    kind, order = VTK_CELLS[mesh.dimension, mesh.cells.shape[1]]
+    with replacing(path) as draft:
+        meshio.vtu.write(draft, meshio.Mesh(points, [(kind, mesh.cells[:, order])], on_points, on_cells))

@@ -1,0 +1,87 @@
+"""The result file: a NumPy archive of arrays, and one JSON text that says how they fit together. No pickles."""
+
+import json
+import os
+import zipfile
+import zlib
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from backsolve.errors import InputError
+from backsolve.files.atomic import replacing
+from backsolve.inverse.result import Record, Recovered, Result
+from backsolve.mesh.mesh import Mesh
+
+FORMAT_VERSION = 1
+RESULT_FILE = "result.npz"
+
+_CLASSES = {kind.__name__: kind for kind in (Result, Record, Recovered, Mesh)}
+
+
+def write_archive(path: Path, content: Any) -> None:
+    """Arrays, numbers, text, tuples, dictionaries and the result's own classes, nested at will."""
+    arrays: dict[str, Any] = {}
+
+    def encode(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            arrays[key := f"array{len(arrays)}"] = value
+            return {"array": key}
+        if is_dataclass(value):
+            return {
+                "class": type(value).__name__,
+                "fields": {f.name: encode(getattr(value, f.name)) for f in fields(value)},
+            }
+        if isinstance(value, dict):
+            return {"items": {key: encode(item) for key, item in value.items()}}
+        if isinstance(value, tuple | list):
+            return [encode(item) for item in value]
+        return value.item() if isinstance(value, np.generic) else value
+
+    index = json.dumps({"format_version": FORMAT_VERSION, "content": encode(content)})
+    with replacing(path) as draft:
+        np.savez(draft, index=np.frombuffer(index.encode(), dtype=np.uint8), **arrays)
+
+
+def read_archive(path: Path) -> Any:
+    def decode(value: Any) -> Any:
+        if isinstance(value, list):
+            return tuple(decode(item) for item in value)
+        if not isinstance(value, dict):
+            return value
+        if "array" in value:
+            return archive[value["array"]]
+        if "items" in value:
+            return {key: decode(item) for key, item in value["items"].items()}
+        return _CLASSES[value["class"]](**{key: decode(item) for key, item in value["fields"].items()})
+
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            index = json.loads(archive["index"].tobytes())
+            if (version := index["format_version"]) <= FORMAT_VERSION:
+                return decode(index["content"])
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or 'the file is damaged'}") from None
+    except (
+        ValueError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        EOFError,
+        RuntimeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ):
+        raise InputError(f"{path} is damaged, or was not written by backsolve") from None
+    raise InputError(f"{path} has format version {version}, and needs a newer backsolve")
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Open a stored result, given its folder or its file."""
+    file = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
+    result = read_archive(file)
+    if not isinstance(result, Result):
+        raise InputError(f"{file} holds no result")
+    return result

@@ -1,0 +1,1 @@
+"""The contracts between models and methods: a problem, its objective, and the result."""

@@ -1,0 +1,155 @@
+"""Parameter maps: from the variables p that a method moves freely to the physical parameter m."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias, TypeVar
+
+import numpy as np
+
+from backsolve.arrays import Array, Indices
+from backsolve.errors import InputError, unknown_name
+from backsolve.mesh.space import Space, on_points
+
+Setting = TypeVar("Setting")
+
+
+class Map(Protocol):
+    def forward(self, variable: Array) -> tuple[Array, Array, Array]:
+        """m, and its first and second derivatives, entry by entry."""
+
+    def inverse(self, parameter: Array) -> Array:
+        """p, which is not finite where m is out of range."""
+
+
+Maps: TypeAlias = Map | Mapping[str, Map] | None
+
+
+@dataclass(frozen=True)
+class Log:
+    """m = exp(p): the unknown stays positive, and its logarithm is regularized."""
+
+    def forward(self, variable: Array) -> tuple[Array, Array, Array]:
+        value = np.exp(variable)
+        return value, value, value
+
+    def inverse(self, parameter: Array) -> Array:
+        return np.log(parameter)
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The unknown stays between `lower` and `upper`: p = log(m − lower) − log(upper − m).
+
+    An infinite bound drops its term.
+    """
+
+    lower: float = -np.inf
+    upper: float = np.inf
+
+    def __post_init__(self) -> None:
+        if not self.lower < self.upper or (np.isinf(self.lower) and np.isinf(self.upper)):
+            raise InputError(f"bounds need lower < upper, and one of them finite: got {self.lower}, {self.upper}")
+
+    def forward(self, variable: Array) -> tuple[Array, Array, Array]:
+        if np.isinf(self.upper):
+            gap = np.exp(variable)
+            return self.lower + gap, gap, gap
+        if np.isinf(self.lower):
+            gap = np.exp(-variable)
+            return self.upper - gap, gap, -gap
+        share, rest = np.exp(-np.logaddexp(0.0, -variable)), np.exp(-np.logaddexp(0.0, variable))
+        slope = (self.upper - self.lower) * share * rest
+        return self.lower * rest + self.upper * share, slope, slope * (rest - share)
+
+    def inverse(self, parameter: Array) -> Array:
+        above = np.log(parameter - self.lower) if np.isfinite(self.lower) else 0.0
+        below = np.log(self.upper - parameter) if np.isfinite(self.upper) else 0.0
+        return np.asarray(above - below)
+
+
+def by_part(space: Space, setting: Setting | Mapping[str, Setting] | None) -> dict[str, Setting]:
+    """A setting for each unknown that has one, from one setting for all or a mapping by name."""
+    if not isinstance(setting, Mapping):
+        return {} if setting is None else dict.fromkeys(space.parts, setting)
+    for name in setting:
+        if name not in space.parts:
+            raise unknown_name("unknown", name, space.parts)
+    return dict(setting)
+
+
+def gather(space: Space, values: Any, default: Array, what: str) -> Array:
+    """The vector of all unknowns, from one value for all, the vector itself, or a mapping by name."""
+    if len(space.parts) > 1 and not isinstance(values, Mapping) and np.shape(values) == (space.size,):
+        values = {name: np.asarray(values)[where] for name, where in space.slices.items()}
+    whole = np.array(default, dtype=float)
+    for name, value in by_part(space, values).items():
+        whole[space.slices[name]] = on_points(value, space.parts[name].points, f"{what} {name}")
+    return whole
+
+
+class Parameterization:
+    """All maps of a problem, and the entries that are held at their start.
+
+    A method sees only the free entries of p. The regularizer sees all, so fixed regions pull on their
+    neighbours.
+    """
+
+    STRIDE = 3.0
+    """The longest step in a mapped variable, which is a logarithm: linearizations do not hold further."""
+
+    def __init__(self, space: Space, maps: Maps, start: Array, fixed: Any) -> None:
+        self.space = space
+        self._maps: dict[str, Map] = by_part(space, maps)
+        mapped = np.zeros(space.size, dtype=bool)
+        self._whole = start.copy()
+        for name in self._maps:
+            mapped[space.slices[name]] = True
+        for name, where in space.slices.items():
+            self._whole[where] = self.inverse(name, start[where], "the start")
+        self.free: Indices = np.flatnonzero(gather(space, fixed, np.zeros(space.size), "fixed, for") == 0)
+        if not len(self.free):
+            raise InputError("every unknown is fixed, so there is nothing to find")
+        self.start, self.mapped = self._whole[self.free], mapped[self.free]
+
+    def inverse(self, name: str, parameter: Array, what: str) -> Array:
+        """The variables of one unknown."""
+        if name not in self._maps:
+            return parameter
+        with np.errstate(all="ignore"):
+            variable = self._maps[name].inverse(parameter)
+        if not np.isfinite(variable).all():
+            index = int(np.argmin(np.isfinite(variable)))
+            where = self.space.describe(self.space.slices[name].start + index)
+            raise InputError(f"{what} is {parameter[index]:g} for {where}, which is not inside {self._maps[name]}")
+        return variable
+
+    def variables(self, parameter: Array) -> Array:
+        """The free variables that stand for this m."""
+        parts = [self.inverse(name, parameter[where], "the value") for name, where in self.space.slices.items()]
+        return np.concatenate(parts)[self.free]
+
+    def whole(self, variable: Array) -> Array:
+        whole = self._whole.copy()
+        whole[self.free] = variable
+        return whole
+
+    def spread(self, change: Array) -> Array:
+        """A change of the free entries, as a change of all."""
+        whole = np.zeros(self.space.size)
+        whole[self.free] = change
+        return whole
+
+    def forward(self, variable: Array) -> tuple[Array, Array, Array]:
+        """All of m, and its first and second derivatives at the free entries."""
+        value = self.whole(variable)
+        slope, bend = np.ones_like(value), np.zeros_like(value)
+        with np.errstate(over="ignore"):
+            for name, chosen in self._maps.items():
+                where = self.space.slices[name]
+                value[where], slope[where], bend[where] = chosen.forward(value[where])
+        return value, slope[self.free], bend[self.free]
+
+    def longest(self, step: Array) -> float:
+        """The share of a step to try first."""
+        reach = np.abs(step[self.mapped]).max(initial=0.0)
+        return 1.0 if reach <= self.STRIDE else float(self.STRIDE / reach)

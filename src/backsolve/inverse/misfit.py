@@ -1,0 +1,94 @@
+"""The misfit Σ w c(m) ρ(r) of predicted data d, and its derivatives.
+
+w is each datum's measure, c an optional coefficient (Cai, Liu and Zou 2009, (3)), and ρ(r) = r²/2 or
+Huber's function. The residual r is (d − observed)/sd, or for relative errors log(d/observed)/sd. That
+logarithm is continued through zero as an inverse hyperbolic sine, so that a prediction of the wrong sign is
+a large residual and not a failure. Between ratios of 1/2 and 2 the two differ by 0.3 % or less.
+"""
+
+from dataclasses import dataclass
+from math import erf, exp, hypot, pi, sqrt
+
+import numpy as np
+
+from backsolve.arrays import Array
+from backsolve.errors import InputError
+from backsolve.inverse.model import Sampling
+
+_KNEE = 0.05  # the ratio below which the logarithm turns linear
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The misfit at one prediction. All arrays have an entry per datum."""
+
+    value: float
+    chi2: float
+    score: float
+    residual: Array
+    slope: Array
+    """dr/dd"""
+    pull: Array
+    """d(misfit)/dd"""
+    stiffness: Array
+    """Gauss-Newton's positive stand-in for d²(misfit)/dd²."""
+    curvature: Array
+    """d²(misfit)/dd²"""
+    term: Array
+    """d(misfit)/dc"""
+    mixed: Array
+    """d²(misfit)/dc dd"""
+
+
+class Misfit:
+    def __init__(self, sampling: Sampling, relative: bool, threshold: float | None) -> None:
+        if relative and not sampling.values.all():
+            raise InputError(f"observation {np.argmin(sampling.values != 0)} is zero, so has no relative error")
+        self.sampling, self._relative = sampling, relative
+        self._threshold = np.inf if threshold is None else threshold
+        self._shares = sampling.measure / sampling.measure.sum()
+        self._expected = 1.0 if threshold is None else _clipped_variance(threshold)
+        scaled = (1.0 if relative else sampling.values) / sampling.sd
+        self.scale = float(sampling.measure @ scaled**2)
+        """The misfit of errors as large as the data, by which rounding is judged."""
+
+    def score(self, residual: Array) -> float:
+        """What the discrepancy principle brings to 1: chi², with outliers clipped if the misfit is robust."""
+        return float(self._shares @ np.minimum(residual**2, self._threshold**2)) / self._expected
+
+    def at(self, predicted: Array, parameter: Array) -> Fit:
+        data = self.sampling
+        if self._relative:
+            ratio, scale = predicted / data.values, hypot(1.0, _KNEE) / data.sd
+            residual = scale * (np.arcsinh(ratio / _KNEE) - np.arcsinh(1.0 / _KNEE))
+            slope = scale / (np.hypot(ratio, _KNEE) * data.values)
+            bend = -slope * ratio / ((ratio**2 + _KNEE**2) * data.values)
+        else:
+            residual, slope, bend = (
+                (predicted - data.values) / data.sd,
+                1.0 / data.sd,
+                np.zeros_like(predicted),
+            )
+        force = np.clip(residual, -self._threshold, self._threshold)
+        inside = force == residual
+        term = data.measure * force * (residual - force / 2.0)
+        coefficient = np.ones_like(term) if data.coefficient is None else data.coefficient @ parameter
+        weights = data.measure * coefficient
+        return Fit(
+            value=float(coefficient @ term),
+            chi2=float(self._shares @ residual**2),
+            score=self.score(residual),
+            residual=residual,
+            slope=slope,
+            pull=weights * force * slope,
+            stiffness=weights * slope**2 * np.divide(force, residual, np.ones_like(term), where=~inside),
+            curvature=weights * (inside * slope**2 + force * bend),
+            term=term,
+            mixed=data.measure * force * slope,
+        )
+
+
+def _clipped_variance(limit: float) -> float:
+    """The mean of min(z², limit²) for a standard normal z."""
+    inside = erf(limit / sqrt(2.0))
+    return inside - sqrt(2.0 / pi) * limit * exp(-(limit**2) / 2.0) + limit**2 * (1.0 - inside)

@@ -1,0 +1,63 @@
+"""Measured values and their errors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from backsolve.arrays import Array
+from backsolve.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Measured `values` with standard deviations `sd`, taken at `where`.
+
+    With `relative`, sd is a fraction of each value and the residual is the logarithm of predicted over
+    observed. A model that fixes its own layout of measurements, as a survey does, takes None for `where`.
+    """
+
+    where: Any
+    values: Any
+    sd: ArrayLike = 1.0
+    relative: bool = False
+
+
+def checked(values: ArrayLike, sd: ArrayLike, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Values and standard deviations as flat arrays, given the shape in which a model predicts them."""
+    try:
+        data, spread = np.asarray(values, dtype=float), np.asarray(sd, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"observed values and their sd must be numbers: {error}") from None
+    if data.squeeze().shape != tuple(n for n in shape if n != 1):
+        raise InputError(f"the observed values have shape {data.shape}, but the model predicts {shape}")
+    if data.size == 0:
+        raise InputError("there are no observations")
+    if spread.squeeze().shape == data.squeeze().shape:
+        spread = spread.reshape(shape)
+    elif spread.shape == shape[:1]:
+        spread = spread.reshape(-1, *[1] * (len(shape) - 1))
+    elif spread.size != 1:
+        raise InputError(f"sd has shape {spread.shape}; give one number, or one for each value: {shape}")
+    data, spread = (
+        data.ravel(),
+        np.broadcast_to(spread.reshape(()) if spread.size == 1 else spread, shape).ravel(),
+    )
+    for name, array, good, need in (
+        ("value", data, np.isfinite(data), "finite"),
+        ("sd", spread, np.isfinite(spread) & (spread > 0), "positive"),
+    ):
+        if not good.all():
+            index = int(np.argmin(good))
+            raise BadObservation(f"has the {name} {array[index]}, which must be {need}", index, shape)
+    return data, spread
+
+
+class BadObservation(InputError):
+    """One datum is unusable. A model that knows where `row` lies can add that."""
+
+    def __init__(self, cause: str, index: int, shape: tuple[int, ...]) -> None:
+        self.row = int(np.unravel_index(index, shape)[0])
+        self.cause = cause
+        super().__init__(f"observation {self.row} (counting from 0) {cause}")

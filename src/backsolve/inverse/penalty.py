@@ -1,0 +1,101 @@
+"""The regularizers of all unknowns together, as a function of the free variables."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from backsolve.arrays import Array, Indices, Sparse
+from backsolve.inverse.maps import Parameterization, by_part
+from backsolve.inverse.regularizers import Regularizer, Term
+from backsolve.mesh.space import Part, on_points
+
+
+@dataclass(frozen=True, eq=False)
+class Hessian:
+    """The penalty's Hessian at one iterate."""
+
+    matrix: Sparse
+    blocks: dict[str, Sparse]
+    memory: dict[str, Any]
+
+
+class Penalty:
+    def __init__(
+        self, regularizer: Regularizer | Mapping[str, Regularizer] | None, variables: Parameterization
+    ) -> None:
+        self._variables, self._space = variables, variables.space
+        self._terms: dict[str, Term] = {}
+        self._reference = np.zeros(self._space.size)
+        chosen: dict[str, Regularizer] = by_part(self._space, regularizer)
+        for name, described in chosen.items():
+            part = self._space.parts[name]
+            if (term := described.bind(part)) is not None:
+                self._terms[name] = term
+            if described.reference is not None:
+                reference = on_points(described.reference, part.points, "the reference")
+                self._reference[self._space.slices[name]] = variables.inverse(name, reference, "the reference")
+
+    def __bool__(self) -> bool:
+        """Whether it has a hold on any free variable."""
+        return any(len(self._free(name)) for name in self._terms)
+
+    def _free(self, name: str) -> Indices:
+        where, free = self._space.slices[name], self._variables.free
+        return np.flatnonzero((free >= where.start) & (free < where.stop))
+
+    def groups(self, regularized: bool) -> list[Indices]:
+        """The free variables of each unknown that has a regularizer, or of each that has none."""
+        groups = [self._free(name) for name in self._space.parts if (name in self._terms) == regularized]
+        return [group for group in groups if len(group)]
+
+    def _departures(self, variable: Array) -> dict[str, Array]:
+        whole = self._variables.whole(variable) - self._reference
+        return {name: whole[self._space.slices[name]] for name in self._terms}
+
+    def value(self, variable: Array) -> float:
+        return float(sum(self._terms[name].value(v) for name, v in self._departures(variable).items()))
+
+    def gradient(self, variable: Array) -> Array:
+        whole = np.zeros(self._space.size)
+        for name, v in self._departures(variable).items():
+            whole[self._space.slices[name]] = self._terms[name].gradient(v)
+        return whole[self._variables.free]
+
+    def hessian(self, variable: Array, previous: Hessian | None = None) -> Hessian:
+        """For a Newton step. If nothing has changed it is `previous` itself, whose factors can be kept."""
+        blocks, memory = {}, {}
+        for name, v in self._departures(variable).items():
+            blocks[name], memory[name] = self._terms[name].hessian(v, previous and previous.memory[name])
+        if previous is not None and all(blocks[name] is previous.blocks[name] for name in blocks):
+            return previous
+        return Hessian(self._join(blocks), blocks, memory)
+
+    def exact_hessian(self, variable: Array) -> Sparse:
+        return self._join({name: self._terms[name].exact_hessian(v) for name, v in self._departures(variable).items()})
+
+    def definite(self, hessian: Hessian) -> Sparse:
+        """The Hessian with a little mass, for a gradient penalty does not see constants (Haber 2003, (25))."""
+        parts = self._space.parts
+        return self._join({name: _shifted(block, parts[name]) for name, block in hessian.blocks.items()})
+
+    def _join(self, blocks: dict[str, Sparse]) -> Sparse:
+        ordered = [
+            blocks[name] if name in blocks else sparse.csr_array((len(part.volumes),) * 2)
+            for name, part in self._space.parts.items()
+        ]
+        whole = ordered[0] if len(ordered) == 1 else sparse.block_diag(ordered, format="csr")
+        free = self._variables.free
+        return whole if len(free) == self._space.size else whole[free][:, free]
+
+
+def _shifted(matrix: Sparse, part: Part) -> Sparse:
+    """Shift by a hundredth of the smallest Rayleigh quotient among the coordinates, which are smooth modes."""
+    modes = (part.points - part.volumes @ part.points / part.volumes.sum()).T
+    quotients = [x @ (matrix @ x) / (part.volumes @ x**2) for x in modes if np.ptp(x) > 0]
+    smallest = min(quotients, default=0.0) if part.gradient is not None else 0.0
+    if smallest <= 0.0 and matrix.diagonal().min() <= 0.0:
+        smallest = 1.0
+    return matrix + sparse.diags_array(0.01 * smallest * part.volumes)

@@ -1,0 +1,221 @@
+"""Regularizers R(p). Each is a description; `bind` makes it a term on one unknown.
+
+With v = p − reference, a spatial weight w(x), and |∇v|² = Σ directions_i (∂v/∂x_i)²:
+
+    L2              ½ ∫ w v²
+    H1              ½ ∫ w |∇v|² + ½ mass ∫ w v²
+    TotalVariation  ∫ w (√(|∇v|² + ε²) − ε)
+    Huber           ∫ w |∇v|²/2γ where |∇v| < γ, and ∫ w (|∇v| − γ/2) elsewhere
+
+The last two get the primal-dual Hessian of Chan, Golub and Mulet (1999), in the symmetric form of
+Hintermüller and Stadler (2006): the unit vector ∇v/|∇v| is an unknown of its own, updated by Newton's
+method and kept in the unit ball. It tends to the exact Hessian, and its Newton count holds as ε shrinks.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from backsolve.arrays import Array, Sparse
+from backsolve.errors import InputError
+from backsolve.mesh.space import Gradient, Part, on_points, place
+
+
+class Term(Protocol):
+    """A regularizer on one unknown, as a function of v."""
+
+    def value(self, v: Array) -> float: ...
+
+    def gradient(self, v: Array) -> Array: ...
+
+    def hessian(self, v: Array, memory: Any) -> tuple[Sparse, Any]:
+        """A positive semidefinite Hessian, and what to pass as `memory` at the next iterate.
+
+        A term whose Hessian is constant returns the same object each time.
+        """
+
+    def exact_hessian(self, v: Array) -> Sparse: ...
+
+
+class Regularizer(Protocol):
+    @property
+    def reference(self) -> Any:
+        """In physical units, like the start. None means that the mapped variable p is drawn to zero."""
+
+    def bind(self, part: Part) -> Term | None:
+        """None if it has no hold on such an unknown, as a gradient has none on a number."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class L2:
+    """Keeps the unknown near the `reference`. `weights` is a number, an array or a function of x."""
+
+    reference: Any = None
+    weights: Any = 1.0
+
+    def bind(self, part: Part) -> Term:
+        return _Quadratic(_mass(part, self.weights))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _OnGradient:
+    reference: Any = None
+    weights: Any = 1.0
+    directions: Sequence[float] | None = None
+
+    def _scales(self, part: Part, gradient: Gradient) -> tuple[Array, Array]:
+        """The quadrature weight at each point, and the factor on each component's square."""
+        dimension = part.points.shape[1]
+        directions = np.ones(dimension) if self.directions is None else np.asarray(self.directions, float)
+        if directions.shape != (dimension,) or not (np.isfinite(directions) & (directions > 0)).all():
+            raise InputError(f"directions must be {dimension} positive numbers, not {self.directions}")
+        return gradient.weights * gradient.average(_weights(part, self.weights)), gradient.stretch(directions)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class H1(_OnGradient):
+    """Keeps the unknown smooth. `directions` weighs the axes; `mass` adds that much of L2."""
+
+    mass: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not 0.0 <= self.mass < np.inf:
+            raise InputError(f"mass must be zero or more, not {self.mass}")
+
+    def bind(self, part: Part) -> Term | None:
+        if part.gradient is None:
+            return _Quadratic(self.mass * _mass(part, self.weights)) if self.mass else None
+        weights, stretch = self._scales(part, part.gradient)
+        axes = range(len(stretch))
+        matrix = part.gradient.matrix([[weights * stretch[i] if i == j else None for j in axes] for i in axes])
+        return _Quadratic(matrix + self.mass * _mass(part, self.weights)) if self.mass else _Quadratic(matrix, True)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TotalVariation(_OnGradient):
+    """Lets the unknown jump. `smoothing` is ε, in units of its gradient; by default 0.1 over the mesh's width."""
+
+    smoothing: float | None = None
+
+    def bind(self, part: Part) -> Term | None:
+        if part.gradient is None:
+            return None
+        epsilon = _positive("smoothing", self.smoothing, 0.1 / _width(part))
+
+        def profile(square: Array) -> tuple[Array, Array, Array]:
+            length = np.sqrt(square + epsilon**2)
+            return square / (length + epsilon), length, np.ones_like(length)
+
+        return _Edges(part.gradient, *self._scales(part, part.gradient), profile)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Huber(_OnGradient):
+    """Smooth below a gradient of `threshold`, total variation above; by default 1 over the mesh's width."""
+
+    threshold: float | None = None
+
+    def bind(self, part: Part) -> Term | None:
+        if part.gradient is None:
+            return None
+        gamma = _positive("threshold", self.threshold, 1.0 / _width(part))
+
+        def profile(square: Array) -> tuple[Array, Array, Array]:
+            length = np.maximum(np.sqrt(square), gamma)
+            steep = length > gamma
+            return np.where(steep, length - gamma / 2.0, square / (2.0 * gamma)), length, steep * 1.0
+
+        return _Edges(part.gradient, *self._scales(part, part.gradient), profile)
+
+
+@dataclass(frozen=True, eq=False)
+class _Quadratic:
+    matrix: Sparse
+    blind: bool = False
+    """To constants. The mean is then taken off first, lest its rounding count as roughness."""
+
+    def value(self, v: Array) -> float:
+        return max(0.5 * float((v - self.blind * v.mean()) @ self.gradient(v)), 0.0)
+
+    def gradient(self, v: Array) -> Array:
+        return np.asarray(self.matrix @ (v - self.blind * v.mean()))
+
+    def hessian(self, v: Array, memory: Any) -> tuple[Sparse, Any]:
+        return self.matrix, None
+
+    def exact_hessian(self, v: Array) -> Sparse:
+        return self.matrix
+
+
+@dataclass(frozen=True, eq=False)
+class _Edges:
+    """∫ w ψ(g) for the stretched gradient g, where ∇ψ = g / length."""
+
+    operator: Gradient
+    weights: Array
+    stretch: Array
+    profile: Callable[[Array], tuple[Array, Array, Array]] = field(repr=False)
+    """|g|² → ψ, the length, and 1 where the length follows g."""
+
+    @cached_property
+    def _roots(self) -> Array:
+        return np.sqrt(self.stretch)
+
+    def _at(self, v: Array) -> tuple[Array, Array, Array, Array]:
+        slope = self._roots * self.operator.apply(v)
+        return slope, *self.profile((slope**2).sum(axis=0))
+
+    def value(self, v: Array) -> float:
+        return float(self.weights @ self._at(v)[1])
+
+    def gradient(self, v: Array) -> Array:
+        slope, _, length, _ = self._at(v)
+        return self.operator.transpose(self._roots * slope * (self.weights / length))
+
+    def hessian(self, v: Array, memory: Any) -> tuple[Sparse, Any]:
+        slope, _, length, steep = self._at(v)
+        dual = np.zeros_like(slope)
+        if memory is not None:
+            old_slope, old_length, old_steep, old_dual = memory
+            growth = old_steep * (old_slope * (slope - old_slope)).sum(axis=0) / old_length
+            dual = (slope - old_dual * growth) / old_length
+            dual /= np.maximum(1.0, np.sqrt((dual**2).sum(axis=0)))
+        return self._matrix(slope, length, steep, dual), (slope, length, steep, dual)
+
+    def exact_hessian(self, v: Array) -> Sparse:
+        slope, _, length, steep = self._at(v)
+        return self._matrix(slope, length, steep, slope / length)
+
+    def _matrix(self, slope: Array, length: Array, steep: Array, dual: Array) -> Sparse:
+        def entry(i: int, j: int) -> Array:
+            bent = steep * (dual[i] * slope[j] + dual[j] * slope[i]) / (2.0 * length)
+            return np.asarray(self._roots[i] * self._roots[j] * self.weights / length * (float(i == j) - bent))
+
+        axes = range(len(slope))
+        return self.operator.matrix([[entry(i, j) for j in axes] for i in axes])
+
+
+def _weights(part: Part, weights: Any) -> Array:
+    values = on_points(weights, part.points, "the regularizer's weights")
+    if (values <= 0).any():
+        raise InputError(f"the regularizer's weight is not positive at {place(part.points[np.argmin(values)])}")
+    return values
+
+
+def _mass(part: Part, weights: Any) -> Sparse:
+    roots = sparse.diags_array(np.sqrt(_weights(part, weights)))
+    return (roots @ part.mass @ roots).tocsr()
+
+
+def _width(part: Part) -> float:
+    return float(np.ptp(part.points, axis=0).max()) or 1.0
+
+
+def _positive(name: str, value: float | None, default: float) -> float:
+    if value is not None and not 0.0 < value < np.inf:
+        raise InputError(f"{name} must be positive, not {value}")
+    return default if value is None else value

@@ -1,0 +1,1 @@
+"""The solvers. They see a problem only through the contracts of `inverse`."""

@@ -1,0 +1,75 @@
+"""What the one outer loop asks of a method, and what a rule for the weight tells it."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from backsolve.arrays import Array
+from backsolve.inverse.misfit import Fit
+from backsolve.inverse.objective import Objective
+from backsolve.inverse.result import Status
+
+
+@dataclass(frozen=True)
+class Aim:
+    """Take a step at `weight`.
+
+    With a `goal`, a method that can forecast its fit may use instead the largest weight, `floor` or more, at
+    which it expects that score. A `weight` of None comes with a goal and no floor: nothing is known yet.
+    """
+
+    weight: float | None
+    goal: float | None = None
+    floor: float = 0.0
+
+
+@dataclass(frozen=True)
+class Stop:
+    status: Status
+    message: str
+    best: int
+
+
+@dataclass(frozen=True)
+class Step:
+    """How a step went. A `length` of zero means that no progress was possible."""
+
+    weight: float
+    length: float
+    inner_iterations: int
+    gain: float
+    settled: bool
+    trouble: str = ""
+    """Why the step was cut short or failed, if that is known."""
+
+
+class Iterate(Protocol):
+    @property
+    def variable(self) -> Array: ...
+
+    @property
+    def parameter(self) -> Array: ...
+
+    @property
+    def predicted(self) -> Array: ...
+
+    @property
+    def fit(self) -> Fit: ...
+
+    @property
+    def penalty(self) -> float: ...
+
+
+class Run(Protocol):
+    """A method under way. All that changes during a solve lives here."""
+
+    @property
+    def iterate(self) -> Iterate: ...
+
+    def step(self, aim: Aim) -> Step: ...
+
+
+class Method(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def begin(self, objective: Objective, variable: Array) -> Run: ...

@@ -1,0 +1,119 @@
+"""The one outer loop: a rule chooses weights, a method takes steps, and the history records them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from numbers import Real
+from time import perf_counter
+
+from backsolve.arrays import Array
+from backsolve.errors import InputError
+from backsolve.inverse.objective import Objective, Point
+from backsolve.inverse.problem import Problem
+from backsolve.inverse.result import Record, Recovered, Result
+from backsolve.linalg import threads
+from backsolve.methods.contract import Aim, Iterate, Method, Step, Stop
+from backsolve.methods.reduced import GaussNewton
+from backsolve.methods.weights import Discrepancy, Fixed, Rule
+
+
+def solve(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    weight: float | Rule | None = None,
+    max_iterations: int = 100,
+    progress: Callable[[Record], None] | None = None,
+) -> Result:
+    """Solve an inverse problem. Look at the result's `status`: a solve that fails still returns its best.
+
+    `weight` is a number or a rule; by default the discrepancy principle, or zero if nothing is regularized.
+    `progress` is called with the record of every iterate.
+    """
+    began = perf_counter()
+    method = GaussNewton() if method is None else method
+    if isinstance(method, type) or not hasattr(method, "begin"):
+        raise InputError(f"expected a method such as GaussNewton(), not {method!r}")
+    if max_iterations < 1:
+        raise InputError(f"max_iterations must be 1 or more, not {max_iterations}")
+    history: list[Record] = []
+    kept: list[Array] = []
+
+    def record(at: Iterate, step: Step | None) -> None:
+        entry = Record(len(history), 0.0, at.fit.chi2, at.fit.value, at.penalty, at.fit.score)
+        entry = replace(entry, pde_solves=objective.solves, seconds=perf_counter() - began)
+        if step is not None:
+            entry = replace(
+                entry,
+                weight=step.weight,
+                step_length=step.length,
+                inner_iterations=step.inner_iterations,
+                gain=step.gain,
+                settled=bool(step.settled),
+                plausible=objective.is_plausible(at.parameter),
+            )
+        history.append(entry)
+        kept.append(at.variable)
+        if progress is not None:
+            progress(entry)
+
+    with threads.blas_threads(1):
+        objective = Objective(problem)
+        rule = _rule(weight, objective)
+        run, trouble = method.begin(objective, objective.variables.start), ""
+        record(run.iterate, None)
+        while isinstance(advice := rule.advise(history), Aim) and len(history) <= max_iterations:
+            step = run.step(advice)
+            trouble = step.trouble or (trouble if step.length < 1.0 else "")
+            record(run.iterate, step)
+        if isinstance(advice, Aim):
+            message = f"Not finished after {max_iterations} iterations. Allow more, or start nearer."
+            advice = Stop("max_iterations", message, rule.best(history))
+        if trouble and advice.status not in ("fitted", "converged"):
+            advice = replace(advice, message=f"{advice.message} The last steps were cut short: {trouble}")
+        final = run.iterate
+        del run
+        if advice.best != len(history) - 1:
+            del final
+            final = objective.at(kept[advice.best])
+        unknowns = _unknowns(objective, final)
+    return Result(
+        status=advice.status,
+        message=advice.message,
+        method=method.name,
+        history=tuple(history),
+        best=advice.best,
+        mesh=objective.space.mesh,
+        unknowns=unknowns,
+        observed=objective.sampling.values,
+        predicted=final.predicted,
+        residual=final.fit.residual,
+        pde_solves=objective.solves,
+        seconds=perf_counter() - began,
+        labels=objective.sampling.labels,
+        sensors=objective.sampling.sensors,
+    )
+
+
+def _rule(weight: float | Rule | None, objective: Objective) -> Rule:
+    if isinstance(weight, Real | float | int):
+        return Fixed(float(weight))
+    if weight is None:
+        return Discrepancy() if objective.penalty else Fixed(0.0)
+    if isinstance(weight, type) or not hasattr(weight, "advise"):
+        raise InputError(f"the weight is a number or a rule such as Discrepancy(), not {weight!r}")
+    if not objective.penalty:
+        raise InputError(f"{weight} chooses the regularizer's weight, but no unknown here is regularized")
+    return weight
+
+
+def _unknowns(objective: Objective, final: Iterate) -> dict[str, Recovered]:
+    coverage = final.coverage() if isinstance(final, Point) else None
+    return {
+        name: Recovered(
+            part.kind,
+            final.parameter[where],
+            part.points,
+            {} if coverage is None else {"coverage": coverage[where] / part.volumes},
+        )
+        for (name, part), where in zip(objective.space.parts.items(), objective.space.slices.values(), strict=True)
+    }

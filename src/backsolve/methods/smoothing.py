@@ -1,0 +1,54 @@
+"""The regularizer's Hessian as a preconditioner of the reduced Hessian."""
+
+import numpy as np
+from scipy import sparse
+
+from backsolve.arrays import Array, Operator
+from backsolve.inverse.objective import Objective, Point
+from backsolve.inverse.penalty import Hessian
+from backsolve.linalg.direct import Analysis, Factor, with_symmetric_pattern
+
+
+class Smoothing:
+    """Follows the regularizer from iterate to iterate, and factors its Hessian only when that has changed.
+
+    An unknown without a regularizer gets its mass matrix, scaled to the misfit's curvature along it.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+        self._hessian: Hessian | None = None
+        self._analysis: Analysis | None = None
+        self._factor: Factor | None = None
+
+    def update(self, variable: Array) -> Hessian:
+        hessian = self._objective.penalty.hessian(variable, self._hessian)
+        if hessian is not self._hessian:
+            self._hessian, self._factor = hessian, None
+        return hessian
+
+    def solve(self, rhs: Array) -> Array:
+        """With the last Hessian, made definite. Unregularized entries pass unchanged."""
+        if self._factor is None:
+            assert self._hessian is not None
+            matrix = self._objective.penalty.definite(self._hessian)
+            matrix = with_symmetric_pattern(matrix + sparse.diags_array((matrix.diagonal() == 0.0) * 1.0))
+            if self._analysis is None or not np.array_equal(self._analysis.indices, matrix.indices):
+                self._analysis = Analysis(matrix, self._objective.positions)
+            self._factor = self._analysis.cholesky(matrix.data)
+        return self._factor.solve(rhs)
+
+    def preconditioner(self, point: Point, weight: float) -> Operator:
+        objective = self._objective
+        groups = objective.penalty.groups(regularized=False)
+        if weight == 0.0:
+            groups += objective.penalty.groups(regularized=True)
+        scales = np.zeros_like(objective.volumes)
+        for group in groups:
+            probe = np.zeros_like(scales)
+            probe[group] = np.random.default_rng(0).uniform(0.0, 1.0, len(group))
+            curvature = point.fit.stiffness @ point.apply(probe) ** 2 / (objective.volumes @ probe**2)
+            scales[group] = 1.0 / ((curvature or 1.0) * objective.volumes[group])
+        if scales.all():
+            return lambda residual: scales * residual
+        return lambda residual: np.where(scales > 0.0, scales * residual, self.solve(residual) / weight)

@@ -1,0 +1,115 @@
+"""Rules for the regularization weight.
+
+A rule reads the history and nothing else, and says what to do next. So it serves every method, and a solve
+can be taken up again from its history and its last iterate.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import inf, log
+from typing import Protocol
+
+from backsolve.errors import InputError
+from backsolve.inverse.result import Record
+from backsolve.methods.contract import Aim, Stop
+
+_ADVICE = "Raise the errors if they are too optimistic, or remove outliers or use the robust misfit."
+
+
+class Rule(Protocol):
+    def advise(self, history: Sequence[Record]) -> Aim | Stop: ...
+
+    def best(self, history: Sequence[Record]) -> int:
+        """The iterate to return if the solve has to end here."""
+
+
+@dataclass(frozen=True)
+class Fixed:
+    weight: float
+
+    def __post_init__(self) -> None:
+        if not 0.0 <= self.weight < inf:
+            raise InputError(f"the weight must be zero or more, not {self.weight}")
+
+    def advise(self, history: Sequence[Record]) -> Aim | Stop:
+        last = history[-1]
+        if last.iteration and last.weight == self.weight:
+            if last.settled:
+                return Stop("converged", f"Converged, with chi2 = {last.chi2:.4g}.", last.iteration)
+            if last.step_length == 0.0:
+                return Stop("stalled", "No step lowers the objective, yet this is no minimizer.", last.iteration)
+        return Aim(self.weight)
+
+    def best(self, history: Sequence[Record]) -> int:
+        return len(history) - 1
+
+
+@dataclass(frozen=True)
+class Discrepancy:
+    """The smoothest model whose chi2 is `target` (Morozov 1966)."""
+
+    target: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not 0.0 < self.target < inf:
+            raise InputError(f"the target chi2 must be positive, not {self.target}")
+
+    def advise(self, history: Sequence[Record]) -> Aim | Stop:
+        last = history[-1]
+        ratio = last.score / self.target
+        goal = max(self.target, 0.05 * last.score)
+        if last.iteration == 0:
+            return Aim(None, goal)
+        near = last.settled or last.gain < 0.1
+        if near and ratio < 1.05 and (ratio > 0.95 or _unregularized(last) or last.step_length == 0.0):
+            more = "" if ratio > 0.95 else " The smoothest model fits better than the errors say it should."
+            return Stop("fitted", f"Fitted, with chi2 = {last.chi2:.2f}.{more}", last.iteration)
+        if cause := self._obstacle(history):
+            best = history[self.best(history)]
+            if best.score < 1.2 * self.target:
+                return Stop("fitted", f"Fitted, with chi2 = {best.chi2:.2f}.", best.iteration)
+            message = f"The data cannot be fitted: {cause}. The best sound model has chi2 = {best.chi2:.4g}."
+            return Stop("stalled", f"{message} {_ADVICE}", best.iteration)
+        if _unregularized(last) and ratio > 1.0:
+            return Aim(None, goal)
+        return Aim(self._secant(history), goal, last.weight / (10.0 if last.step_length > 0.3 else 1.0))
+
+    def _obstacle(self, history: Sequence[Record]) -> str:
+        last = history[-1]
+        if last.score < 1.05 * self.target:
+            return "no step improves the model" if last.step_length == 0.0 and not last.settled else ""
+        if not last.plausible and last.iteration > 1 and not history[-2].plausible:
+            return "a better fit needs implausible values"
+        if last.step_length == 0.0 and (not last.settled or history[-2].step_length == 0.0 < last.iteration - 1):
+            return "no step improves the fit"
+        for earlier in history[1:-1]:
+            waited = earlier.weight >= 50.0 * last.weight or earlier.iteration <= last.iteration - 8
+            if waited and not _unregularized(earlier) and earlier.score < 1.15 * last.score:
+                return "a rougher model hardly fits better"
+        return ""
+
+    def _secant(self, history: Sequence[Record]) -> float:
+        """For a method without forecasts: settle at each weight, then follow log score against log weight."""
+        last = history[-1]
+        if last.gain > 0.1 and not last.settled:
+            return last.weight
+        others = [record for record in history[1:] if record.weight != last.weight]
+        slope = 0.5
+        if others and others[-1].score > 0.0 < last.score:
+            slope = log(last.score / others[-1].score) / log(last.weight / others[-1].weight)
+        change = log(self.target / max(last.score, 1e-300)) / min(max(slope, 0.05), 2.0)
+        return float(last.weight * 10.0 ** min(max(change / log(10.0), -1.0), 1.0))
+
+    def best(self, history: Sequence[Record]) -> int:
+        """A fit within a fifth of the target; else the corner, where 1 % of score costs 5 % of roughness."""
+        sound = [record for record in history[1:] if record.plausible] or [history[0]]
+        fitted = [record for record in sound if record.score < 1.2 * self.target]
+        if fitted:
+            return min(fitted, key=lambda record: abs(record.score - self.target)).iteration
+        rough = [record for record in sound if not _unregularized(record)] or sound[-1:]
+        return min(rough, key=lambda record: record.score * record.regularization**0.2).iteration
+
+
+def _unregularized(record: Record) -> bool:
+    """Whether the weight was so large that the model moved only where the regularizer is blind."""
+    return record.weight * record.regularization <= 1e-4 * record.misfit

@@ -1,0 +1,218 @@
+"""2.5D resistivity: point sources over ground that does not change across the line (Dey and Morrison 1979).
+
+For each wavenumber k and each electrode, −div(σ grad ũ) + k² σ ũ = δ, with no current through the boundary,
+on biquadratic elements. The potential is Σ w_k ũ_k / 2. The matrix is symmetric and the same for all sources,
+so reciprocity holds to rounding. The parameter is the resistivity 1/σ of each imaged cell.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from backsolve.arrays import Array, Sparse
+from backsolve.errors import InputError, SolveError
+from backsolve.inverse.maps import Log
+from backsolve.inverse.model import Curvature, Sampling
+from backsolve.inverse.observations import Observations, checked
+from backsolve.linalg import threads
+from backsolve.linalg.direct import Analysis, Factor, PivotError
+from backsolve.mesh.basis import Basis
+from backsolve.mesh.space import CellPart, Space
+from backsolve.physics.resistivity.layout import lay_out
+from backsolve.physics.resistivity.reciprocity import fill_sensitivity
+from backsolve.physics.resistivity.section import cut_section
+from backsolve.physics.resistivity.survey import POLE, Survey
+from backsolve.physics.resistivity.wavenumbers import wavenumbers
+
+_DENSE_BYTES = 2**31
+
+
+class Line:
+    """The model of a survey along one line. Its data are resistances.
+
+    `fineness` divides every cell; `x_lines` and `depths` add grid lines, at known interfaces for instance.
+    """
+
+    maps = Log()
+
+    def __init__(
+        self, survey: Survey, fineness: int = 1, x_lines: Array | None = None, depths: Array | None = None
+    ) -> None:
+        self.layout = layout = lay_out(survey)
+        self._labels = {name: survey.readings[:, i] + 1.0 for i, name in enumerate("abmn")}
+        if not np.nanmin(layout.reaches, initial=np.inf) > 0 or np.isnan(layout.reaches).all(axis=1).any():
+            raise InputError("every reading needs a current and a potential electrode, in different places")
+        # Layers and the surface mirror a source further away than any electrode; a pole-pole array sees most.
+        pole_pole = (np.isnan(layout.reaches).sum(axis=1) == 3).any()
+        longest = (30.0 if pole_pole else 3.0) * (np.nanmax(layout.reaches) + layout.depth.max())
+        numbers, weights = wavenumbers(0.9 * float(np.nanmin(layout.reaches)), float(longest))
+        self.squares, self.weights = numbers**2, weights / 2.0
+        self.section = cut_section(layout, 2.0 / numbers.min(), fineness, x_lines, depths)
+        self.space = Space(self.section.image, {"resistivity": CellPart(self.section.image)})
+        self.start = np.full(self.space.size, 100.0)
+
+        self.basis = basis = Basis(self.section.mesh, 2)
+        self.sources = basis.interpolation(*self.section.electrode_places())
+        self.stiffness, self.mass = _cell_matrices(basis)
+        self.analysis = Analysis(basis.pattern, basis.positions)
+        self._spare: Fields | None = None  # the uniform ground of the geometric factors, which a start can reuse
+
+    def sample(self, observations: Observations) -> Sampling:
+        if observations.where is not None:
+            raise InputError("a survey fixes where it is observed: pass None as the observations' place")
+        values, sd = checked(observations.values, observations.sd, (len(self.layout.readings),))
+        return Sampling(self.receivers, values, sd, np.ones_like(sd), None, self._labels, self.layout.electrodes)
+
+    @cached_property
+    def receivers(self) -> Sparse:
+        """From the flattened fields to resistances."""
+        a, b, m, n = self.layout.readings.T
+        count, (electrodes, nodes) = len(a), self.sources.shape
+        padded = sparse.vstack([self.sources, sparse.csr_array((1, nodes))], format="csr")
+        dipoles = (padded[m] - padded[n]).tocoo()
+        rows, source = np.tile(dipoles.row, 2), np.concatenate([a[dipoles.row], b[dipoles.row]])
+        real = source != POLE
+        columns = (np.tile(dipoles.col, 2).astype(np.int64) * electrodes + source)[real]
+        values = np.concatenate([dipoles.data, -dipoles.data])[real]
+        single = sparse.coo_array((values, (rows[real], columns)), shape=(count, nodes * electrodes))
+        return sparse.hstack([weight * single for weight in self.weights], format="csr")
+
+    def matrices(self, conductivity: Array) -> list[Array]:
+        """The values of each wavenumber's matrix, for a conductivity in each cell of the mesh."""
+        stiffness, mass = (self.basis.pattern.values(conductivity[:, None] * m) for m in (self.stiffness, self.mass))
+        return [stiffness + square * mass for square in self.squares]
+
+    def linearize(self, parameter: Array, guess: Array | None = None) -> "Fields":
+        if not (parameter > 0).all():
+            index = int(np.argmin(parameter > 0))
+            raise SolveError(f"{self.space.describe(index)} is {parameter[index]:g}, but must be positive")
+        spare, self._spare = self._spare, None
+        if spare is not None and not np.ptp(parameter):
+            return spare.scaled(parameter)
+        return Fields(self, parameter, *self.solve(1.0 / parameter[self.section.owners]))
+
+    def solve(self, conductivity: Array) -> tuple[Array, list[Factor]]:
+        """The fields (wavenumbers, nodes, electrodes), and the factors that gave them."""
+        fields = np.zeros((len(self.squares), *self.sources.shape[::-1]))
+        sources, matrices = self.sources.tocoo(), self.matrices(conductivity)
+
+        def one(k: int) -> Factor:
+            factor = self.analysis.cholesky(matrices[k])
+            fields[k, sources.col, sources.row] = sources.data
+            factor.solve_in_place(fields[k])
+            return factor
+
+        try:
+            return fields, threads.each(one, range(len(matrices)))
+        except PivotError:
+            raise SolveError("the contrast in resistivity is too great to compute with") from None
+
+    @cached_property
+    def geometric_factors(self) -> Array:
+        """Apparent resistivity over resistance, from uniform ground under the true surface."""
+        self._spare = uniform = self.linearize(np.ones(self.space.size))
+        with np.errstate(divide="ignore"):
+            return np.asarray(1.0 / (self.receivers @ uniform.state.ravel()))
+
+
+class Fields:
+    """The model at one resistivity."""
+
+    def __init__(self, line: Line, resistivity: Array, state: Array, factors: list[Factor], scale: float = 1.0) -> None:
+        self._line, self._resistivity, self.state, self._factors, self._scale = (
+            line,
+            resistivity,
+            state,
+            factors,
+            scale,
+        )
+
+    def scaled(self, resistivity: Array) -> "Fields":
+        """The fields of another uniform ground, at the cost of these."""
+        ratio = float(resistivity[0] / self._resistivity[0])
+        self.state *= ratio
+        return Fields(self._line, resistivity, self.state, self._factors, self._scale * ratio)
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        solution = np.ascontiguousarray(rhs * self._scale)
+        threads.each(lambda k: self._factors[k].solve_in_place(solution[k]), range(len(solution)))
+        return solution
+
+    def _times(self, change: Array, fields: Array) -> Array:
+        """The change of the matrices with the resistivity, times fields."""
+        line = self._line
+        matrices = line.matrices((-change / self._resistivity**2)[line.section.owners])
+        return np.array([line.basis.pattern.matrix(values) @ u for values, u in zip(matrices, fields, strict=True)])
+
+    def _energies(self, first: Array, second: Array) -> Array:
+        """firstᵀ (d matrix / d conductivity) second, for each imaged cell."""
+        line = self._line
+
+        def one(k: int) -> Array:
+            products = first[k][line.basis.unknowns] @ second[k][line.basis.unknowns].transpose(0, 2, 1)
+            local = line.stiffness + line.squares[k] * line.mass
+            return np.asarray((products.reshape(local.shape) * local).sum(axis=1))
+
+        return np.bincount(line.section.owners, np.sum(threads.each(one, range(len(first))), axis=0)).astype(float)
+
+    def push(self, change: Array) -> Array:
+        return self._times(change, self.state)
+
+    def pull(self, adjoint: Array) -> Array:
+        return -self._energies(adjoint, self.state) / self._resistivity**2
+
+    def curvature(self, adjoint: Array) -> Curvature:
+        bend = -2.0 * self.pull(adjoint) / self._resistivity
+        return lambda response, change: (
+            self._times(change, adjoint),
+            bend * change - self._energies(adjoint, response) / self._resistivity**2,
+        )
+
+    def sensitivity(self) -> Array | None:
+        line = self._line
+        readings, owners, unknowns = line.layout.readings, line.section.owners, line.basis.unknowns
+        if 4 * len(readings) * line.space.size > _DENSE_BYTES:
+            return None
+        electrodes, nodes = self.state.shape[2], unknowns.shape[1]
+        source, receiver = readings[:, [0, 0, 1, 1]], readings[:, [2, 3, 2, 3]]
+        picks = np.where((source == POLE) | (receiver == POLE), electrodes**2, source * electrodes + receiver)
+        picks = np.ascontiguousarray(picks, dtype=np.uint32)
+        cells = np.argsort(owners, kind="stable")
+        bounds = np.concatenate([[0], np.cumsum(np.bincount(owners))])
+        out = np.empty((line.space.size, len(readings)), dtype=np.float32)
+        stiffness, mass = (_on_differences(matrices, nodes) for matrices in (line.stiffness, line.mass))
+
+        def rows(share: slice) -> None:
+            work = np.zeros((2, len(line.squares) * nodes + 1, max(electrodes, nodes**2)), dtype=np.float32)
+            fill_sensitivity(
+                self.state, line.squares, line.weights, stiffness, mass, unknowns, cells,
+                bounds[share.start : share.stop + 1], picks, self._resistivity[share] ** -2.0, out[share],
+                work[0], work[1], np.zeros(electrodes**2 + 1, dtype=np.float32),
+            )  # fmt: skip
+
+        threads.each(rows, [slice(i, min(i + 256, len(out))) for i in reversed(range(0, len(out), 256))])
+        return out
+
+
+def _cell_matrices(basis: Basis) -> tuple[Array, Array]:
+    """Stiffness and mass of each cell at unit conductivity, flattened.
+
+    The quadrature is one part Gauss to two parts Lobatto (Ainsworth and Wajid 2010). Their errors near a
+    point source have opposite signs: two cells from it, Gauss's rule alone is out by 10 %.
+    """
+    mesh, element = basis.mesh, basis.element
+    points, weights = element.quadrature(2 * element.degree)
+    simpson = np.prod(np.where(element.nodes == 0.5, 2.0 / 3.0, 1.0 / 6.0), axis=1)
+    points, weights = np.vstack([points, element.nodes]), np.concatenate([weights, 2.0 * simpson]) / 3.0
+    values, slopes = element.values(points), element.gradients(points)
+    reference = np.einsum("q,aqi,bqj->abij", weights, slopes, slopes).reshape(mesh.dimension**2, -1)
+    metric = mesh.inverse_jacobians @ mesh.inverse_jacobians.transpose(0, 2, 1) * mesh.volumes[:, None, None]
+    return metric.reshape(len(metric), -1) @ reference, np.outer(mesh.volumes, values.T * weights @ values)
+
+
+def _on_differences(matrices: Array, nodes: int) -> Array:
+    """The same forms, in terms of the first node's value and the others' differences from it."""
+    change = np.eye(nodes)
+    change[:, 0] = 1.0
+    return matrices @ np.kron(change, change)

@@ -1,0 +1,69 @@
+"""Which readings can be used, and what their errors are."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from backsolve.arrays import Array, Mask
+from backsolve.errors import InputError
+from backsolve.physics.resistivity.survey import POLE, Survey
+
+DEFAULT_ERROR = 0.03
+
+
+def _places(survey: Survey) -> Array:
+    """The coordinates of A, B, M and N in each reading; NaN for a pole."""
+    return np.vstack([survey.electrodes, np.full(survey.electrodes.shape[1], np.nan)])[survey.readings]
+
+
+def screen_geometry(survey: Survey) -> Survey:
+    """Drop the readings whose electrodes can measure nothing."""
+    survey = survey.without(
+        (survey.readings.reshape(-1, 2, 2) == POLE).all(axis=2).any(axis=1),
+        "both current or both potential electrodes are at infinity",
+    )
+    places = _places(survey)
+    first, second = np.triu_indices(4, 1)
+    return survey.without(
+        (places[:, first] == places[:, second]).all(axis=2).any(axis=1),
+        "two of the electrodes are in one place",
+    )
+
+
+def screen(survey: Survey) -> Survey:
+    """Drop the readings that no ground could explain, each kind with a note."""
+    if survey.resistance is None and survey.apparent_resistivity is None:
+        raise InputError("the survey has no measured values: it needs r, rhoa, or u and i")
+    survey = screen_geometry(survey)
+    name = "resistance" if survey.resistance is not None else "apparent_resistivity"
+    survey = survey.without(~np.isfinite(getattr(survey, name)), "the value is not finite, or no current flowed")
+    survey = survey.without(getattr(survey, name) == 0, "the value is zero")
+    if survey.resistance is None:
+        survey = survey.without(getattr(survey, name) < 0, "the apparent resistivity is negative")
+    return survey.without(_null(survey), "M and N lie on one equipotential, so the geometric factor is infinite")
+
+
+def _null(survey: Survey) -> Mask:
+    places = _places(survey)
+    inverse = np.nan_to_num(1.0 / np.linalg.norm(places[:, [0, 0, 1, 1]] - places[:, [2, 3, 2, 3]], axis=2))
+    level = np.nanmax(places[:, :, -1], axis=1) == np.nanmin(places[:, :, -1], axis=1)
+    return np.asarray(level & (np.abs(inverse @ [1.0, -1.0, -1.0, 1.0]) < 1e-7 * inverse.max(axis=1)))
+
+
+def with_errors(survey: Survey, error: float | None) -> Survey:
+    """Errors are the one given, else the survey's own, else 3 %."""
+    if error is not None:
+        if not 0.0 < error <= 1.0:
+            raise InputError(f"the error is a fraction between 0 and 1, such as 0.03 for 3 %, not {error}")
+        return replace(survey, error=np.full(len(survey.readings), error))
+    own = np.full(len(survey.readings), np.nan) if survey.error is None else survey.error
+    usable = np.isfinite(own) & (own > 0)
+    if not usable.any():
+        return with_errors(survey, DEFAULT_ERROR).noting("No errors are given, so they are taken as 3 %.")
+    typical = float(np.median(own[usable]))
+    if typical >= 1.0:
+        raise InputError(f"the errors are about {typical:.3g}, but must be fractions, such as 0.03 for 3 %")
+    if not usable.all():
+        note = f"{(~usable).sum()} readings have no positive error, and get the median of the others."
+        return replace(survey, error=np.where(usable, own, typical)).noting(note)
+    return survey

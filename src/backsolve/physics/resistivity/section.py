@@ -1,0 +1,104 @@
+"""The automatic mesh of a line: a tensor grid in x and depth that follows the terrain."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from backsolve.arrays import Array, Indices
+from backsolve.mesh.mesh import Mesh, logical_grid
+from backsolve.physics.resistivity.layout import Layout
+from backsolve.physics.resistivity.lines import anchors, fill, graded, padding
+
+_SIDEWAYS, _DOWNWARD, _PADDING = 0.3, 0.13, 2.5  # how fast cells grow
+_DEPTH = 0.4  # of the widest array: about twice its median depth of investigation (Edwards 1977)
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """Cells outside the imaged region take the resistivity of the nearest cell inside."""
+
+    layout: Layout
+    x: Array
+    depth: Array
+    columns: slice
+    """The lines of `x` that bound the imaged region."""
+    rows: slice
+
+    def _mesh(self, x: Array, depth: Array) -> Mesh:
+        z = self.layout.ground(x)[:, None] - depth
+        return logical_grid(np.stack(np.broadcast_arrays(x[:, None], z), axis=-1))
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        """With x measured from the first electrode, so that map coordinates lose no precision."""
+        whole = self._mesh(self.x, self.depth)
+        return Mesh(whole.points - [self.layout.x[0], self.layout.surface[0, 1]], whole.cells, whole.shape)
+
+    @cached_property
+    def image(self) -> Mesh:
+        """Row by row, from the surface down."""
+        return self._mesh(self.x[self.columns], self.depth[self.rows])
+
+    @cached_property
+    def owners(self) -> Indices:
+        """The imaged cell behind each cell of the mesh."""
+        assert self.image.shape is not None
+        across, down = self.image.shape
+        column = np.clip(np.arange(len(self.x) - 1) - self.columns.start, 0, across - 1)
+        return np.ravel(np.minimum(np.arange(len(self.depth) - 1), down - 1)[:, None] * across + column)
+
+    def without_padding(self, coverage: Array) -> Array:
+        """A cell at the edge answers for all the ground beyond it, so it gets no more than its inner neighbour."""
+        assert self.image.shape is not None
+        rows = coverage.reshape(self.image.shape[::-1])
+        return np.minimum(rows, np.pad(rows[:-1, 1:-1], ((0, 1), (1, 1)), mode="edge")).ravel()
+
+    def electrode_places(self) -> tuple[Indices, Array]:
+        """Each electrode's cell, and its reference coordinates there."""
+        indices, shares = [], []
+        for lines, at in ((self.x, self.layout.x), (self.depth, self.layout.depth)):
+            indices.append(np.searchsorted(lines, at, side="right") - 1)
+            shares.append((at - lines[indices[-1]]) / np.diff(lines)[indices[-1]])
+        return indices[1] * (len(self.x) - 1) + indices[0], np.column_stack(shares)
+
+
+def cut_section(
+    layout: Layout, reach: float, fineness: int = 1, x_lines: Array | None = None, depths: Array | None = None
+) -> Section:
+    """Two cells between electrodes, times `fineness`, and padding out to `reach`. Given lines are added."""
+    typical = float(np.median(layout.gaps))
+    # Close pairs get finer cells only so far as readings measure across them.
+    sizes = np.clip(layout.gaps, min(typical, float(np.nanmin(layout.reaches))), 2.0 * typical) / 2.0
+    margin = 2.0 * typical
+    along = np.append(layout.x, np.nan)[layout.readings]
+    poles = np.isnan(along).sum(axis=1)
+    spread = ((np.nanmax(along, axis=1) - np.nanmin(along, axis=1)) * np.array([1.0, 1.6, 3.0])[poles]).max()
+    bottom = max(_DEPTH * spread, 2.0 * margin)
+    if layout.depth.any():
+        margin = max(margin, 0.25 * layout.depth.max())
+        bottom = max(layout.depth.max() + margin, bottom)
+    rise = np.maximum(*(np.abs(layout.ground(layout.x + side * sizes) - layout.ground(layout.x)) for side in (-1, 1)))
+    widths = sizes**2 / np.hypot(sizes, rise)  # on a slope, a cell is longer than it is wide
+    fixed = anchors(layout.x, widths)
+    x = fill(np.concatenate([fixed[:1] - margin, fixed, fixed[-1:] + margin]), graded(layout.x, widths, _SIDEWAYS))
+    heights = np.where(layout.depth > 0, sizes, 0.7 * sizes)
+    fixed = anchors(np.append(0.0, layout.depth), np.append(0.0, heights))
+    depth = fill(np.append(fixed, bottom), graded(layout.depth, heights, _DOWNWARD))
+
+    left, right, below = (
+        padding(size, reach, _PADDING) for size in (x[1] - x[0], x[-1] - x[-2], depth[-1] - depth[-2])
+    )
+    all_x = _refine(np.concatenate([x[0] - left[::-1], x, x[-1] + right]), fineness, x_lines)
+    all_depth = _refine(np.concatenate([depth, depth[-1] + below]), fineness, depths)
+    first, last = np.searchsorted(all_x, x[[0, -1]])
+    return Section(layout, all_x, all_depth, slice(first, last + 1), slice(0, np.searchsorted(all_depth, bottom) + 1))
+
+
+def _refine(lines: Array, fineness: int, extra: Array | None) -> Array:
+    lines = np.interp(np.arange((len(lines) - 1) * fineness + 1) / fineness, np.arange(len(lines)), lines)
+    for at in [] if extra is None else extra[(extra > lines[0]) & (extra < lines[-1])]:
+        after = int(np.searchsorted(lines, at))
+        if min(lines[after] - at, at - lines[after - 1]) > 1e-3 * (lines[after] - lines[after - 1]):
+            lines = np.insert(lines, after, at)
+    return lines

@@ -1,0 +1,89 @@
+"""The report: one HTML file that needs nothing else."""
+
+import base64
+import io
+from html import escape
+
+from matplotlib.figure import Figure
+
+from backsolve.inverse.result import Result
+from backsolve.report.fit import draw_fit
+from backsolve.report.picture import draw, is_line
+from backsolve.report.section import draw_pseudosections
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1f2933; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+h1 { font-size: 1.6rem; margin: 0 0 1rem; overflow-wrap: anywhere }
+h2 { font-size: 1.1rem; margin: 2rem 0 .6rem; border-bottom: 1px solid #d5dbe1; break-after: avoid }
+img { width: 100% } figure { margin: 0 0 1rem; break-inside: avoid }
+figcaption, dt { color: #5b6875; font-size: .86rem }
+.status { padding: .6rem 1rem; border-left: 4px solid #2b8a57; background: #edf7f1 }
+.status.failed { border-color: #c2571a; background: #fdf1e8 }
+dl { display: flex; flex-wrap: wrap; gap: .6rem 2.4rem } dd { margin: 0; font-weight: 600 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .9rem }
+th, td { text-align: right; padding: .15rem 1rem; border-bottom: 1px solid #e4e8ec }
+"""
+
+_SECTION = (
+    "Resistivity to scale; dots are electrodes. Colours fade where the readings say little about the ground. "
+    "Other models fit the same data, and regularization blurs boundaries, more so with depth."
+)
+_FIT = "χ² is the mean squared residual, in standard deviations. At 1 the data are fitted to their errors."
+
+
+def render(result: Result, title: str) -> tuple[bytes, str]:
+    """The main picture as a PNG, and the page."""
+    picture = _png(draw(result))
+    survey = "rhoa_observed" in result.labels
+    heading = ("Resistivity inversion" if survey else "Inversion") + (f": {title}" if title else "")
+    facts = {
+        "χ²": f"{result.chi2:,.2f}" if result.chi2 >= 0.1 else f"{result.chi2:.2g}",
+        "Readings" if survey else "Data": f"{len(result.observed):,}",
+        "Unknowns": f"{len(result.parameter):,}",
+        "Regularization weight": f"{result.weight:.3g}",
+        "Iterations": result.iterations,
+        "Method": result.method,
+    }
+    facts |= {name: f"{u.values[0]:.6g}" for name, u in result.unknowns.items() if u.kind == "scalar"}
+    parts = [
+        f"<h1>{escape(heading)}</h1>",
+        f'<p class="status{"" if result.success else " failed"}">{escape(result.message)}</p>',
+        "<dl>",
+        *(f"<div><dt>{escape(key)}</dt><dd>{escape(str(value))}</dd></div>" for key, value in facts.items()),
+        "</dl><h2>Model</h2>",
+        _figure(picture, _SECTION if is_line(result) else "The recovered unknowns."),
+        "<h2>Fit to the data</h2>",
+        _figure(_png(draw_fit(result)), _FIT),
+    ]
+    if is_line(result) and (pseudosections := draw_pseudosections(result)):
+        parts.append(_figure(_png(pseudosections), "Each reading, at its midpoint and median depth of investigation."))
+    if result.notes:
+        parts += [
+            "<h2>Notes on the data</h2><ul>",
+            *(f"<li>{escape(note)}</li>" for note in result.notes),
+            "</ul>",
+        ]
+    parts.append("<h2>Iterations</h2><table><tr><th>Iteration<th>χ²<th>Weight<th>Regularization<th>Step length")
+    for record in result.history:
+        step = (f"{record.weight:.3g}", f"{record.regularization:.3g}", f"{record.step_length:.2g}")
+        parts.append(
+            "<tr><td>"
+            + "<td>".join([str(record.iteration), f"{record.chi2:.4g}", *(step if record.iteration else "–––")])
+        )
+    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(heading)}</title>'
+    body = "\n".join(parts)
+    return (
+        picture,
+        f'<!doctype html>\n<html lang="en">{head}<style>{_STYLE}</style>\n{body}</table></html>\n',
+    )
+
+
+def _png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", bbox_inches="tight")
+    return buffer.getvalue()
+
+
+def _figure(png: bytes, caption: str) -> str:
+    source = "data:image/png;base64," + base64.b64encode(png).decode()
+    return f'<figure><img src="{source}" alt="{escape(caption)}"><figcaption>{escape(caption)}</figcaption></figure>'

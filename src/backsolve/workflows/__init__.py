@@ -1,0 +1,1 @@
+"""Whole jobs, from what a user has to what a user wants."""

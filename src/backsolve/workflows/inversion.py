@@ -1,0 +1,102 @@
+"""From a survey to an image."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from time import perf_counter
+
+import numpy as np
+
+from backsolve.errors import InputError
+from backsolve.inverse.observations import Observations
+from backsolve.inverse.problem import Problem
+from backsolve.inverse.regularizers import H1, Regularizer
+from backsolve.inverse.result import Record, Result
+from backsolve.linalg import threads
+from backsolve.methods.driver import solve
+from backsolve.methods.reduced import GaussNewton
+from backsolve.methods.weights import Rule
+from backsolve.physics.resistivity.line import Line
+from backsolve.physics.resistivity.screening import screen, with_errors
+from backsolve.physics.resistivity.survey import Survey
+
+_CONTRAST = 100.0  # how far a plausible resistivity may lie beyond the apparent ones
+
+
+def survey_problem(
+    survey: Survey,
+    *,
+    error: float | None = None,
+    regularizer: Regularizer | None = None,
+    robust: bool = False,
+) -> Problem:
+    """The problem that `invert` solves, for use with `solve` or `dataclasses.replace`."""
+    return _prepare(survey, error, regularizer, robust)[0]
+
+
+def invert(
+    survey: Survey,
+    *,
+    error: float | None = None,
+    weight: float | Rule | None = None,
+    regularizer: Regularizer | None = None,
+    robust: bool = False,
+    progress: Callable[[Record], None] | None = None,
+) -> Result:
+    """Image the resistivity under a survey.
+
+    `error` is a fraction of each reading; by default the survey's own, or 0.03. The result's `notes` say
+    what was assumed and which readings were dropped.
+    """
+    began = perf_counter()
+    problem, line, used = _prepare(survey, error, regularizer, robust)
+    result = solve(problem, GaussNewton(tolerance=0.02), weight=weight, max_iterations=50, progress=progress)
+    image = replace(result.unknowns["resistivity"], unit="Ω·m", logarithmic=True)
+    if "coverage" in image.extras:
+        density = line.section.without_padding(image.extras["coverage"])
+        image = replace(image, extras={"coverage": density / density.max()})
+    factors = line.geometric_factors
+    labels = {
+        "error": np.broadcast_to(problem.observations.sd, len(factors)).astype(float),
+        "k": factors,
+        "rhoa_observed": factors * result.observed,
+        "rhoa_predicted": factors * result.predicted,
+    }
+    return replace(
+        result,
+        unknowns={"resistivity": image},
+        labels=result.labels | labels,
+        axes="xz",
+        notes=(*used.notes, *line.layout.notes),
+        seconds=perf_counter() - began,
+    )
+
+
+def _prepare(
+    survey: Survey, error: float | None, regularizer: Regularizer | None, robust: bool
+) -> tuple[Problem, Line, Survey]:
+    if not isinstance(survey, Survey):
+        raise InputError(f"expected a Survey, as read_survey gives, not {type(survey).__name__}")
+    survey = with_errors(screen(survey), error)
+    with threads.blas_threads(1):
+        line = Line(survey)
+        if survey.resistance is not None:
+            negative = line.geometric_factors * survey.resistance <= 0
+            if negative.any():
+                survey = survey.without(negative, "the apparent resistivity is negative")
+                line = Line(survey)
+        factors = line.geometric_factors
+    assert survey.error is not None
+    resistance = survey.resistance
+    if resistance is None:
+        assert survey.apparent_resistivity is not None
+        resistance = survey.apparent_resistivity / factors
+    low, middle, high = np.percentile(np.abs(factors * resistance), [2, 50, 98])
+    problem = Problem(
+        line,
+        Observations(None, resistance, survey.error, relative=True),
+        H1() if regularizer is None else regularizer,
+        start=middle,
+        robust=robust,
+        plausible=(low / _CONTRAST, high * _CONTRAST),
+    )
+    return problem, line, survey

@@ -1,0 +1,36 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def field_data():
+    """The folder of public data, which the project does not hold."""
+    folder = Path(os.environ.get("BACKSOLVE_FIELD_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip(f"no public data in {folder}; set BACKSOLVE_FIELD_DATA")
+    return folder
+
+
+@pytest.fixture
+def command(tmp_path):
+    """Runs backsolve as a process, in the test's own folder."""
+
+    def run(*arguments, **environment):
+        done = subprocess.run(
+            [sys.executable, "-m", "backsolve", *map(str, arguments)],
+            cwd=tmp_path,
+            env=os.environ | environment,
+            capture_output=True,
+            encoding="utf-8",
+            timeout=600,
+        )
+        assert "Traceback" not in done.stderr and "Warning:" not in done.stderr, done.stderr
+        return done
+
+    return run
