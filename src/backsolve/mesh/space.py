@@ -52,7 +52,7 @@ class FaceGradient:
         )
 
     def average(self, values: Array) -> Array:
-        return np.asarray(values[self._pairs[0]] + values[self._pairs[1]]) / 2.0
+        return np.asarray((values[self._pairs[0]] + values[self._pairs[1]]) / 2.0)
 
     def stretch(self, directions: Array) -> Array:
         return np.asarray(self._normals**2 @ directions)[None]
