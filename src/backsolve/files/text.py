@@ -1,10 +1,12 @@
 """Text files as people save them: the one place that decodes, splits lines and reads numbers."""
 
 import codecs
-import re
+import os
+from collections.abc import Iterator
 from pathlib import Path
 
 from backsolve.errors import InputError
+from backsolve.limits import FILE_BYTES
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -15,12 +17,30 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
-    """The file's text with plain line ends. What is not Unicode is read as Windows-1252."""
+def read_bytes(path: Path) -> bytes:
     try:
-        raw = path.read_bytes()
+        with path.open("rb") as file:
+            chunks: list[bytes] = []
+            size = os.fstat(file.fileno()).st_size
+            while max(size, len(chunks) << 24) <= FILE_BYTES:  # a pipe has no size
+                if not (chunk := file.read(1 << 24)):
+                    return b"".join(chunks)
+                chunks.append(chunk)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
+    raise too_large(path)
+
+
+def too_large(path: Path) -> InputError:
+    return InputError(f"{path} holds more than the limit of {FILE_BYTES >> 20} MiB; split it, or export fewer columns")
+
+
+def read_text(path: Path) -> str:
+    """The file's text with plain line ends. What is not Unicode is read as Windows-1252."""
+    return decode(path, read_bytes(path))
+
+
+def decode(path: Path, raw: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     head = raw[:200]
     if encoding == "utf-8" and head.count(0) > len(head) // 3:
@@ -28,10 +48,20 @@ def read_text(path: Path) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file")
-    return re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+
+
+def numbered(text: str) -> Iterator[tuple[int, str]]:
+    """The lines, counted from 1, without a copy of them all."""
+    start, line = 0, 1
+    while start < len(text):
+        end = text.find("\n", start + 65536)
+        lines = text[start : end if end >= 0 else len(text)].split("\n")
+        yield from enumerate(lines, line)
+        start, line = end + 1 if end >= 0 else len(text), line + len(lines)
 
 
 def number(word: str) -> float:

@@ -1,0 +1,241 @@
+"""The one reader of tables: CSV, TSV, columns between spaces, and xlsx."""
+
+import csv
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from backsolve.arrays import Array, Indices
+from backsolve.errors import InputError
+from backsolve.files import headers
+from backsolve.files.sheets import read_sheets
+from backsolve.files.text import fault, number, numbered
+
+_SEPARATORS = "\t;,| "
+_TITLE_ROWS = 100
+_ABSENT = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "*"}
+_WORD = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^()\[\]]*[)\]])?|\S+')  # a unit in brackets stays with its name
+_DOUBTFUL = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}([.,'’ \xa0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The columns that were asked for and found, under the names by which they were asked for."""
+
+    path: Path
+    lines: Indices
+    """The file's line of each row."""
+    units: dict[str, str]
+    """As the header gives them; empty if it gives none."""
+    _cells: dict[str, Any]
+    _separator: str
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._cells
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def texts(self, name: str) -> list[str]:
+        return list(self._cells[name].tolist())
+
+    def numbers(self, name: str, missing: bool = False) -> Array:
+        """Finite numbers. With `missing`, a cell that is empty or says NaN or n/a gives NaN. 3% is 0.03, unless
+        the header says % too."""
+        try:
+            values: Array | None = self._cells[name].astype(float)
+        except ValueError:
+            values = None
+        if values is None or "," in self._decimal_marks:
+            values = np.array([self._number(name, row, cell) for row, cell in enumerate(self.texts(name))])
+        if (wrong := np.isinf(values) if missing else ~np.isfinite(values)).any():
+            cell = self._cells[name][row := int(np.argmax(wrong))]
+            raise self.fault(row, f"{cell[:40]!r} in column {name} is not a number" if cell else f"{name} is empty")
+        return values
+
+    def scale(self, name: str, factors: Mapping[str, float], default: float = 1.0) -> float:
+        """The factor of a column's unit, or `default` if the header gives none."""
+        unit = headers.plain_unit(self.units[name])
+        if unit and unit not in factors:
+            raise InputError(f"{self.path}: {name} is in {self.units[name]!r}, but must be in {', '.join(factors)}")
+        return factors[unit] if unit else default
+
+    def fault(self, row: int, cause: str) -> InputError:
+        return fault(self.path, int(self.lines[row]), cause)
+
+    def _number(self, name: str, row: int, cell: str) -> float:
+        if cell.casefold() in _ABSENT:
+            return np.nan
+        word = cell.removesuffix("%").rstrip()
+        share = 0.01 if word != cell and headers.plain_unit(self.units[name]) != "%" else 1.0
+        if _DOUBTFUL.fullmatch(word):
+            if self._decimal_marks != {word[-4]} and ("," in word or "," in self._decimal_marks):
+                cause = f"in {cell!r} the {word[-4]!r} could mark decimals or thousands"
+                raise self.fault(row, f"{cause}; save column {name} with one decimal mark and no thousands marks")
+        elif grouped := _GROUPED.fullmatch(word):
+            word = word.replace(grouped[1], "")
+        try:
+            return share * number(word)
+        except ValueError:
+            raise self.fault(row, f"{cell[:40]!r} in column {name} is not a number") from None
+
+    @cached_property
+    def _decimal_marks(self) -> set[str]:
+        """The marks that are surely decimal somewhere in the table."""
+        sure = re.compile(
+            r"[-+−]?(?:(?:\d{4,}|0|[\d.,]+[.,]\d{3})?(?=[.,]\d+\b)|\d+(?![.,]\d{3}$))([.,])\d+(?:[eEdD].*|%)?"
+        )
+        cells = (cell for column in self._cells.values() for cell in column[:1000].tolist() if len(cell) < 40)
+        found = (sure.fullmatch(cell) for cell in cells)
+        marks = {match[1] for match in found if match and match[0].count(match[1]) == 1}
+        commas = any(np.strings.count(column, ",").any() for column in self._cells.values()) if not marks else False
+        return {","} if commas and self._separator == ";" else marks
+
+
+def read_table(
+    path: Path,
+    required: Sequence[str],
+    optional: Sequence[str] = (),
+    *,
+    aliases: Mapping[str, str] | None = None,
+    unnamed: Sequence[Sequence[str]] = (),
+) -> Table:
+    """The table whose header has the `required` names, whatever their letter case, spaces and units.
+
+    `aliases` maps other headers to those names. `unnamed` lists the columns of the forms that need no header.
+    """
+    sheets = read_sheets(path)
+    for sheet in sheets:
+        if (table := find_table(path, sheet, required, optional, aliases)) is not None:
+            return table
+    if (table := _headless(path, sheets[0], unnamed)) is not None:
+        return table
+    rows = [(line, cells) for line, _, cells in _first_rows(sheets[0])]
+    if not rows:
+        raise InputError(f"{path} is empty")
+    found = [headers.match(cells, [*required, *optional], aliases or {}) for _, cells in rows]
+    best = max(range(len(rows)), key=lambda i: (len(found[i]), -rows[i][0], len(rows[i][1])))
+    lacking = ", ".join(name for name in required if name not in found[best])
+    raise fault(path, rows[best][0], f"the header has no column {lacking}; it has {', '.join(rows[best][1])[:200]!r}")
+
+
+def find_table(
+    path: Path, text: str, required: Sequence[str], optional: Sequence[str], aliases: Mapping[str, str] | None = None
+) -> Table | None:
+    """As `read_table`, for a text that may hold something else."""
+    candidates = []
+    for line, separator, cells in _first_rows(text):
+        found = headers.match(cells, [*required, *optional], aliases or {})
+        if found and all(name in found for name in required):
+            candidates.append((line, separator, cells, found))
+    if not candidates:
+        return None
+    # A title may use the names as words, but has others beside them.
+    line, separator, cells, found = max(candidates, key=lambda c: (len(c[3]), c[1] != " ", len(c[3]) == len(c[2])))
+    for name, columns in found.items():
+        if len(columns) > 1:
+            raise fault(path, line, f"columns {columns[0][0] + 1} and {columns[1][0] + 1} are both {name}")
+    return _body(path, text, line, separator, cells, {name: columns[0] for name, columns in found.items()})
+
+
+def _headless(path: Path, text: str, forms: Sequence[Sequence[str]]) -> Table | None:
+    """Rows of numbers from the start, or from below their count."""
+    remarks = {line for line, content in islice(numbered(text), 1000) if content.lstrip().startswith(("#", "!"))}
+    rows = [row for row in _first_rows(text) if row[0] not in remarks]
+    count = rows[0][2][0] if rows and all(len(cells) == 1 for line, _, cells in rows if line == rows[0][0]) else ""
+    rows = [row for row in rows if not (count and row[0] == rows[0][0])]
+    # Spaces come before commas here, for "1,5 2,5" is two numbers.
+    for line, separator, cells in sorted(rows, key=lambda row: (row[0], "\t;| ,".index(row[1]))):
+        names = next((form for form in forms if len(form) == len(cells)), None)
+        if line == rows[0][0] and names and all(_is_number(cell) for cell in cells):
+            table = _body(path, text, line - 1, separator, names, {name: (i, "") for i, name in enumerate(names)})
+            if count.isdecimal() and count.lstrip("0") != str(len(table)):
+                raise InputError(f"{path}: {count[:20]} rows are declared, but there are {len(table)}")
+            return table
+    return None
+
+
+def _is_number(cell: str) -> bool:
+    try:
+        number(cell)
+    except ValueError:
+        return False
+    return not cell.endswith(",")
+
+
+def _first_rows(text: str) -> Iterator[tuple[int, str, list[str]]]:
+    """The lines that could be the header, split in each way."""
+    for line, content in islice(((n, c) for n, c in numbered(text) if c.strip(_SEPARATORS)), _TITLE_ROWS):
+        for separator in _SEPARATORS:
+            if separator == " ":
+                cells = [word.strip('"') for word in _WORD.findall(content[:20_000].strip().removeprefix("# "))]
+            elif separator in content:
+                cells = [
+                    c.strip() for c in next(csv.reader([content[:20_000]], delimiter=separator, skipinitialspace=True))
+                ]
+            else:
+                continue
+            if cells:
+                yield line, separator, cells
+        if (
+            all(_is_number(word) for word in re.split(r"[\s;,|]+", content.strip(_SEPARATORS), maxsplit=6)[:6])
+            and line > 20
+        ):
+            return
+
+
+def _rows(path: Path, text: str, after: int, separator: str) -> Iterator[tuple[int, list[str]]]:
+    lines = islice(numbered(text), after, None)
+    if separator == " ":
+        for line, content in lines:
+            quoted = '"' in content
+            yield line, [w.strip('"') for w in re.findall(r'"[^"]*"|\S+', content)] if quoted else content.split()
+        return
+    reader = csv.reader(
+        (content + "\n" for _, content in lines), delimiter=separator, skipinitialspace=True, strict=True
+    )
+    start = after + 1
+    try:
+        for cells in reader:
+            yield start, cells
+            start = after + reader.line_num + 1
+    except csv.Error as error:
+        raise fault(path, start, f"the quotes do not pair up, or a cell is too long ({error})") from None
+
+
+def _body(
+    path: Path, text: str, after: int, separator: str, header: Sequence[str], columns: dict[str, tuple[int, str]]
+) -> Table:
+    picks, units = [column for column, _ in columns.values()], {name: unit for name, (_, unit) in columns.items()}
+    names, width = [header[column] for column in picks], len(header)
+    lines: list[int] = []
+    blocks, batch = [], []
+    for line, cells in _rows(path, text, after, separator):
+        if not "".join(cells).strip() or (cells[0].startswith(("#", "!")) and cells[0] != "#N/A"):
+            continue
+        if len(cells) != width:
+            if separator == " " or "".join(cells[width:]).strip():
+                raise fault(path, line, f"expected {width} cells, found {len(cells)}")
+            cells += [""] * (width - len(cells))
+        picked = [cells[column].strip() for column in picks]
+        if picked == names:  # the header again, where files were joined
+            continue
+        if not lines and any(picked) and all(headers.is_unit(cell) for cell in picked if cell) and len(picks) > 1:
+            units |= {name: cell.strip("()[]-") for name, cell in zip(columns, picked, strict=True) if cell}
+            continue
+        lines.append(line)
+        batch.append(picked)
+        if len(batch) == 4096:
+            blocks.append(np.array(batch, dtype="T"))
+            batch = []
+    if not lines:
+        raise fault(path, after, "there are no rows below the header")
+    table = np.concatenate([*blocks, np.array(batch, dtype="T").reshape(-1, len(picks))])
+    return Table(path, np.array(lines), units, dict(zip(columns, table.T, strict=True)), separator)
