@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from backsolve.errors import InputError
 from backsolve.physics.resistivity.survey import POLE, Survey
 
 _CROOKED = 0.1  # the most that a line may stray sideways, over its length
+_ZIGZAG = 1.5  # the longest walk through its electrodes, over its length
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,26 @@ class Layout:
     def gaps(self) -> Array:
         """From each electrode to its nearest neighbour."""
         return np.asarray(np.where(self.distances > 0, self.distances, np.inf).min(axis=1))
+
+
+def dimension(survey: Survey) -> Literal[2, 3]:
+    """2 if the electrodes in use lie in about one vertical plane, else 3."""
+    used = np.unique(survey.readings[survey.readings != POLE])
+    return 2 if survey.electrodes.shape[1] == 2 or len(used) < 3 or _is_line(survey.electrodes[used, :2]) else 3
+
+
+def principal_axes(plan: Array) -> tuple[Array, Array]:
+    """The direction in which points spread most, away from the first of them, and the one to its left."""
+    along = np.linalg.svd(plan - plan.mean(axis=0), full_matrices=False)[2][0]
+    along = along if (plan.mean(axis=0) - plan[0]) @ along >= 0 else -along
+    return along, np.array([-along[1], along[0]])
+
+
+def _is_line(plan: Array) -> bool:
+    """Narrow, and not several lines side by side, between which a walk from end to end would zigzag."""
+    along, across = ((plan - plan[0]) @ axis for axis in principal_axes(plan))
+    walk = np.linalg.norm(np.diff(plan[np.argsort(along)], axis=0), axis=1).sum()
+    return bool(np.ptp(across) <= _CROOKED * np.ptp(along) and walk <= _ZIGZAG * np.ptp(along))
 
 
 def lay_out(survey: Survey) -> Layout:
@@ -93,10 +115,9 @@ def _in_plane(electrodes: Array, extra: Array, used: Indices, notes: list[str]) 
         return electrodes[:, [0, -1]], extra[:, [0, -1]]
     origin = electrodes[used[0], :2]
     plan = electrodes[used, :2] - origin
-    along, across = np.linalg.svd(plan - plan.mean(axis=0), full_matrices=False)[2]
-    along = along if plan.mean(axis=0) @ along >= 0 else -along
+    along, across = principal_axes(plan)
     length, width = np.ptp(plan @ along), np.ptp(plan @ across)
-    if width > _CROOKED * length:
+    if not _is_line(plan):
         raise InputError(f"the electrodes cover {length:.4g} m by {width:.4g} m, which is no straight line")
     notes.append(f"x is the distance along the line from electrode {used[0] + 1}; it strays {width:.2g} m sideways.")
     first, second = (np.column_stack([(p[:, :2] - origin) @ along, p[:, 2]]) for p in (electrodes, extra))
