@@ -13,7 +13,7 @@ ARRAYS = ["wenner", "dipole-dipole", "pole-dipole", "pole-pole"]
 
 
 def respond(line, resistivity):
-    return line.receivers @ line.linearize(resistivity * np.ones(line.space.size)).state.ravel()
+    return line.receivers @ line.solve((np.ones(line.space.size) / resistivity)[line.section.owners])[0].ravel()
 
 
 @pytest.mark.parametrize("name", ARRAYS)

@@ -13,7 +13,8 @@ from backsolve.inverse.problem import Problem
 from backsolve.inverse.regularizers import H1, L2, Huber, TotalVariation
 from backsolve.inverse.result import Result
 from backsolve.methods.driver import solve
-from backsolve.methods.reduced import GaussNewton
+from backsolve.methods.reduced import GaussNewton, Newton
+from backsolve.methods.schedules import Iterated, LCurve
 from backsolve.methods.weights import Discrepancy
 from backsolve.physics.resistivity.survey import Survey
 from backsolve.workflows.folder import save
@@ -31,8 +32,11 @@ __all__ = [
     "GaussNewton",
     "Huber",
     "InputError",
+    "Iterated",
+    "LCurve",
     "Log",
     "Model",
+    "Newton",
     "Observations",
     "Problem",
     "Result",

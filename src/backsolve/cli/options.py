@@ -9,13 +9,18 @@ import click
 from backsolve.errors import InputError
 
 if TYPE_CHECKING:
+    from backsolve.inverse.regularizers import Regularizer
     from backsolve.methods.weights import Rule
     from backsolve.physics.resistivity.survey import Survey
 
 PATH = click.Path(path_type=Path, readable=False)
 
 folder = click.option("--output", "-o", type=PATH, required=True, metavar="DIR", help="The folder for the results.")
-weight = click.option("--weight", metavar="W", help="The regularization weight. [default: the one that gives chi2 = 1]")
+weight = click.option(
+    "--weight",
+    metavar="W",
+    help="The regularization weight: a number, or the rule discrepancy (chi2 = 1; default), l-curve or iterated.",
+)
 buried = click.option(
     "--buried",
     metavar="WHICH",
@@ -50,15 +55,31 @@ def numbers(option: str, text: str, count: int) -> Any:
 
 
 def weight_rule(text: str | None) -> "float | Rule | None":
+    from backsolve.workflows.names import RULES
+
     if text is None:
         return None
+    if text.lower() in RULES:
+        return RULES[text.lower()]()
     try:
         value = float(text)
     except ValueError:
         value = -1.0
     if not 0.0 < value < float("inf"):
-        raise InputError(f"--weight takes a positive number, not {text!r}")
+        raise InputError(f"--weight takes a positive number or one of {', '.join(RULES)}, not {text!r}")
     return value
+
+
+def regularizer_named(name: str, vertical: float, dimension: int = 2) -> "Regularizer":
+    from backsolve.workflows.names import REGULARIZERS
+
+    if not 0.0 < vertical < float("inf"):
+        raise InputError(f"--vertical-weight takes a positive number, not {vertical}")
+    if vertical == 1.0:
+        return REGULARIZERS[name]()
+    if name == "l2":
+        raise InputError("--vertical-weight weighs gradients, which the l2 regularizer does not see")
+    return REGULARIZERS[name](directions=(*[1.0] * (dimension - 1), vertical))
 
 
 def with_buried(survey: "Survey", text: str | None) -> "Survey":

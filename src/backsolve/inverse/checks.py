@@ -7,6 +7,7 @@ import numpy as np
 
 from backsolve.arrays import Array
 from backsolve.errors import SolveError
+from backsolve.inverse.model import SecondOrder
 from backsolve.inverse.objective import Objective, Point
 from backsolve.inverse.problem import Problem
 
@@ -51,13 +52,16 @@ def check_derivatives(problem: Problem, seed: int = 0) -> Verdict:
     weights = rng.standard_normal(len(point.predicted)) * point.fit.slope
     change = point.apply(first, dense=False)
     pulled = point.transpose(weights, dense=False)
-    curved = point.newton(first)
+    second_order = isinstance(point.response, SecondOrder)
+    product = point.newton if second_order else point.gauss_newton
+    curved = product(first)
 
     taylor: dict[str, tuple[Callable[[Point], Array | float], Array | float]] = {
         "sensitivity": (lambda at: at.predicted * point.fit.slope, change * point.fit.slope),
         "gradient": (lambda at: at.fit.value, float(point.exact_gradient @ first)),
-        "Hessian": (lambda at: at.exact_gradient, curved),
     }
+    if second_order:
+        taylor["Hessian"] = lambda at: at.exact_gradient, curved
     if penalty:
         taylor["regularizer's gradient"] = (
             lambda at: at.penalty,
@@ -78,7 +82,7 @@ def check_derivatives(problem: Problem, seed: int = 0) -> Verdict:
             errors[name] = min(errors[name][0], _distance(difference, claimed)), _TAYLOR
 
     errors["adjoint"] = _distance(float(weights @ change), float(pulled @ first)), _EXACT
-    errors["symmetry"] = _distance(float(second @ curved), float(first @ point.newton(second))), _EXACT
+    errors["symmetry"] = _distance(float(second @ curved), float(first @ product(second))), _EXACT
     if point.dense is not None:
         errors["dense sensitivity"] = _distance(point.transpose(weights), pulled), _SINGLE
     return Verdict(errors)

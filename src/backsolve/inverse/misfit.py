@@ -53,8 +53,16 @@ class Misfit:
         """The misfit of errors as large as the data, by which rounding is judged."""
 
     def score(self, residual: Array) -> float:
-        """What the discrepancy principle brings to 1: chi², with outliers clipped if the misfit is robust."""
-        return float(self._shares @ np.minimum(residual**2, self._threshold**2)) / self._expected
+        """What the discrepancy principle brings to 1: chi², or for a robust misfit Huber's estimate of it.
+
+        That is the s² at which r²/s², clipped at the threshold, has the mean that it has for normal errors.
+        """
+        if self._threshold == np.inf:
+            return float(self._shares @ residual**2)
+        order = np.argsort(np.abs(residual))
+        shares = self._shares[order]
+        room = self._expected - self._threshold**2 * (1.0 - np.cumsum(shares))  # if all later ones are clipped
+        return float((np.cumsum(shares * residual[order] ** 2)[room > 0] / room[room > 0]).min())
 
     def at(self, predicted: Array, parameter: Array) -> Fit:
         data = self.sampling

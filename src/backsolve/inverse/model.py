@@ -5,15 +5,12 @@ A state u holds all experiments, in an array whose shape is the model's own affa
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol, TypeAlias, runtime_checkable
+from typing import Protocol, runtime_checkable
 
-from backsolve.arrays import Array, Sparse
+from backsolve.arrays import Array, Operator, Sparse
 from backsolve.inverse.maps import Maps
 from backsolve.inverse.observations import Observations
 from backsolve.mesh.space import Space
-
-Curvature: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
-"""(δu, δm) → the u and m parts of the Hessian of λᵀh times (δu, δm)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,30 +29,33 @@ class Sampling:
     """These two go to the result as they are."""
 
 
-class Linearization(Protocol):
-    """The model at one solution (u, m). It owns the factorization of h_u."""
+class Response(Protocol):
+    """The data that one m gives, and products with their sensitivity J. It may hold the state or recompute it."""
 
     @property
-    def state(self) -> Array: ...
+    def predicted(self) -> Array: ...
 
-    def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        """h_u⁻¹ rhs, or h_u⁻ᵀ rhs."""
+    def apply(self, change: Array) -> Array:
+        """J δm"""
 
-    def push(self, change: Array) -> Array:
-        """h_m δm"""
+    def transpose(self, weights: Array) -> Array:
+        """Jᵀ w"""
 
-    def pull(self, adjoint: Array) -> Array:
-        """h_mᵀ λ"""
 
-    def curvature(self, adjoint: Array) -> Curvature: ...
+@runtime_checkable
+class SecondOrder(Protocol):
+    """A response that has second derivatives, as Newton's method needs."""
+
+    def hessian(self, pull: Array) -> Callable[[Array, Operator], Array]:
+        """(δm, weigh) → the change of Jᵀ pull along δm, plus Jᵀ weigh(J δm)."""
 
 
 @runtime_checkable
 class Reciprocal(Protocol):
-    """A linearization that can form its sensitivity from the fields that it already has."""
+    """A response that can form its sensitivity from the fields that it already has."""
 
     def sensitivity(self) -> Array | None:
-        """d(data)/dm, transposed: a row per parameter. None where products with it would cost less."""
+        """Jᵀ, a row per parameter. None where products with it would cost less."""
 
 
 class Model(Protocol):
@@ -74,5 +74,5 @@ class Model(Protocol):
 
     def sample(self, observations: Observations) -> Sampling: ...
 
-    def linearize(self, parameter: Array, guess: Array | None = None) -> Linearization:
-        """Solve for u, from a nearby state if there is one. Raises SolveError where that is impossible."""
+    def respond(self, parameter: Array, sampling: Sampling, previous: Response | None = None) -> Response:
+        """Solve for u, starting from a previous response if that helps. Raises SolveError if it cannot."""

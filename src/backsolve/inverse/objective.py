@@ -1,21 +1,15 @@
-"""A problem in the reduced space: the state follows the parameter, and derivatives come from adjoints.
+"""A problem in the reduced space, where the state follows the parameter: the chain rule from data to variables."""
 
-With J = −Q h_u⁻¹ h_m the sensitivity of the data and λ the adjoint state, h_uᵀ λ = −Qᵀ misfit′:
-
-    gradient       Jᵀ misfit′ = h_mᵀ λ
-    Gauss-Newton   Jᵀ misfit″ J
-    Newton         the same, plus the curvature of λᵀh along (−h_u⁻¹ h_m v, v)
-"""
-
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from backsolve.arrays import Array
+from backsolve.arrays import Array, Operator
 from backsolve.errors import InputError, SolveError
 from backsolve.inverse.maps import Parameterization, by_part, gather
 from backsolve.inverse.misfit import Misfit
-from backsolve.inverse.model import Curvature, Reciprocal
+from backsolve.inverse.model import Reciprocal, Response, SecondOrder
 from backsolve.inverse.penalty import Penalty
 from backsolve.inverse.problem import HUBER_THRESHOLD, Problem
 
@@ -41,8 +35,8 @@ class Objective:
         self.solves = 0
         """A forward, linearized or adjoint solve counts one, for all experiments together."""
 
-    def at(self, variable: Array, guess: Array | None = None) -> "Point":
-        return Point(self, variable, guess)
+    def at(self, variable: Array, previous: Response | None = None) -> "Point":
+        return Point(self, variable, previous)
 
     def norm(self, gradient: Array) -> float:
         """The L² norm of the function that a gradient stands for."""
@@ -56,15 +50,15 @@ class Objective:
 class Point:
     """The objective at one value of the free variables. Derivatives are those of the misfit alone."""
 
-    def __init__(self, objective: Objective, variable: Array, guess: Array | None) -> None:
+    def __init__(self, objective: Objective, variable: Array, previous: Response | None) -> None:
         self.objective, self.variable = objective, variable
         self.parameter, self._slope, self._bend = objective.variables.forward(variable)
         if not np.isfinite(self.parameter).all():
             index = int(np.argmin(np.isfinite(self.parameter)))
             raise SolveError(f"{objective.space.describe(index)} is {self.parameter[index]}")
         objective.solves += 1
-        self.linearization = objective.model.linearize(self.parameter, guess)
-        self.predicted: Array = objective.sampling.matrix @ self.linearization.state.ravel()
+        self.response = objective.model.respond(self.parameter, objective.sampling, previous)
+        self.predicted = self.response.predicted
         with np.errstate(over="ignore", invalid="ignore"):
             self.fit = objective.misfit.at(self.predicted, self.parameter)
         if not np.isfinite(self.fit.chi2):
@@ -77,14 +71,7 @@ class Point:
     @cached_property
     def dense(self) -> Array | None:
         """Jᵀ with respect to m, where the model can form it more cheaply than it multiplies by it."""
-        return self.linearization.sensitivity() if isinstance(self.linearization, Reciprocal) else None
-
-    def _solve(self, rhs: Array, transposed: bool = False) -> Array:
-        self.objective.solves += 1
-        return self.linearization.solve(rhs, transposed)
-
-    def _scatter(self, weights: Array) -> Array:
-        return np.asarray(self.objective.sampling.matrix.T @ weights).reshape(self.linearization.state.shape)
+        return self.response.sensitivity() if isinstance(self.response, Reciprocal) else None
 
     def _change(self, direction: Array) -> Array:
         return self.objective.variables.spread(self._slope * direction)
@@ -97,17 +84,15 @@ class Point:
         change = self._change(direction)
         if dense and self.dense is not None:
             return (change.astype(self.dense.dtype) @ self.dense).astype(float)
-        return -np.asarray(self.objective.sampling.matrix @ self._solve(self.linearization.push(change)).ravel())
+        self.objective.solves += 1
+        return self.response.apply(change)
 
     def transpose(self, weights: Array, dense: bool = True) -> Array:
         """Jᵀ w"""
         if dense and self.dense is not None:
             return self._restrict(self.dense @ weights.astype(self.dense.dtype))
-        return -self._restrict(self.linearization.pull(self._solve(self._scatter(weights), True)))
-
-    @cached_property
-    def adjoint(self) -> Array:
-        return self._solve(self._scatter(-self.fit.pull), True)
+        self.objective.solves += 1
+        return self._restrict(self.response.transpose(weights))
 
     @cached_property
     def _direct(self) -> Array:
@@ -117,7 +102,8 @@ class Point:
 
     @cached_property
     def _by_parameter(self) -> Array:
-        return self.linearization.pull(self.adjoint) + self._direct
+        self.objective.solves += 1
+        return self.response.transpose(self.fit.pull) + self._direct
 
     @cached_property
     def exact_gradient(self) -> Array:
@@ -133,22 +119,30 @@ class Point:
     def gauss_newton(self, direction: Array) -> Array:
         return self.transpose(self.fit.stiffness * self.apply(direction))
 
+    def require_second_derivatives(self) -> SecondOrder:
+        if not isinstance(self.response, SecondOrder):
+            raise InputError("this model has no second derivatives; GaussNewton() needs none")
+        return self.response
+
     @cached_property
-    def _curvature(self) -> Curvature:
-        return self.linearization.curvature(self.adjoint)
+    def _hessian(self) -> Callable[[Array, Operator], Array]:
+        self.objective.solves += 1
+        return self.require_second_derivatives().hessian(self.fit.pull)
 
     def newton(self, direction: Array) -> Array:
-        sampling, change = self.objective.sampling, self._change(direction)
-        response = -self._solve(self.linearization.push(change))
-        data = sampling.matrix @ response.ravel()
-        by_state, by_parameter = self._curvature(response, change)
-        weights = self.fit.curvature * data
-        if sampling.coefficient is not None:
-            weights = weights + self.fit.mixed * (sampling.coefficient @ change)
-            by_parameter = by_parameter + sampling.coefficient.T @ (self.fit.mixed * data)
-        adjoint = -self._solve(by_state + self._scatter(weights), True)
+        coefficient, change = self.objective.sampling.coefficient, self._change(direction)
+        direct = np.zeros_like(change)
+
+        def weigh(data: Array) -> Array:
+            if coefficient is None:
+                return self.fit.curvature * data
+            direct[:] = coefficient.T @ (self.fit.mixed * data)
+            return np.asarray(self.fit.curvature * data + self.fit.mixed * (coefficient @ change))
+
+        through_state = self._hessian(change, weigh)
+        self.objective.solves += 2
         bent = self._bend * self._by_parameter[self.objective.variables.free] * direction
-        return self._restrict(by_parameter + self.linearization.pull(adjoint)) + bent
+        return self._restrict(through_state + direct) + bent
 
     def coverage(self) -> Array | None:
         """Σ |d(residual)/dp| for each entry of the parameter, if the sensitivity is at hand."""

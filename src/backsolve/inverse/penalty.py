@@ -21,6 +21,10 @@ class Hessian:
     blocks: dict[str, Sparse]
     memory: dict[str, Any]
 
+    @property
+    def constant(self) -> bool:
+        return all(kept is None for kept in self.memory.values())
+
 
 class Penalty:
     def __init__(

@@ -38,7 +38,7 @@ class Problem:
     """The search for a weight gives up, as stalled, if it needs values outside this range."""
 
     def __post_init__(self) -> None:
-        if not hasattr(self.model, "linearize"):
+        if not hasattr(self.model, "respond"):
             raise InputError(f"a Problem's first argument is a model, not {type(self.model).__name__}")
         if not isinstance(self.observations, Observations):
             raise InputError(f"a Problem's second argument is Observations, not {type(self.observations).__name__}")

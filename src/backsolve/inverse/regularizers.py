@@ -35,7 +35,8 @@ class Term(Protocol):
     def hessian(self, v: Array, memory: Any) -> tuple[Sparse, Any]:
         """A positive semidefinite Hessian, and what to pass as `memory` at the next iterate.
 
-        A term whose Hessian is constant returns the same object each time.
+        Without memory, its quadratic model lies above the term. A constant Hessian is the same object each time,
+        and needs no memory.
         """
 
     def exact_hessian(self, v: Array) -> Sparse: ...

@@ -22,7 +22,7 @@ class Record:
     misfit: float
     regularization: float
     score: float
-    """chi2, with outliers clipped if the misfit is robust."""
+    """chi2, or an estimate of it that ignores outliers if the misfit is robust."""
     step_length: float = 0.0
     inner_iterations: int = 0
     gain: float = 1.0

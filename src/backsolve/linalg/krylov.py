@@ -27,8 +27,12 @@ def conjugate_gradients(
     tolerance: float,
     limit: int,
     watch: Watcher | None = None,
+    by_energy: bool = False,
 ) -> Solved:
     """CG from zero, until the residual has fallen by `tolerance` in the preconditioner's norm.
+
+    With `by_energy` it is measured against the iterate's energy norm instead. If the preconditioner inverts a part
+    of the matrix, that bounds the relative error, however one large eigenvalue may dominate the first residual.
 
     Polak and Ribière's coefficient lets the preconditioner vary a little. At a direction of negative
     curvature the loop stops unconverged, with an iterate that still descends (Steihaug 1983).
@@ -36,6 +40,7 @@ def conjugate_gradients(
     solution, residual = np.zeros_like(rhs), rhs.copy()
     direction = preconditioned = preconditioner(residual)
     first = square = float(np.vdot(residual, preconditioned))
+    energy = 0.0
     if first == 0.0:
         return Solved(solution, 0, True, 0.0)
     for iteration in range(1, limit + 1):
@@ -45,10 +50,11 @@ def conjugate_gradients(
             return Solved(direction if iteration == 1 else solution, iteration, False, abs(square) ** 0.5)
         length = square / curvature
         solution += length * direction
+        energy += length * square
         residual = residual - length * image
         preconditioned = preconditioner(residual)
         previous, square = square, float(np.vdot(residual, preconditioned))
-        if (watch is not None and watch(solution)) or abs(square) <= tolerance**2 * first:
+        if (watch is not None and watch(solution)) or abs(square) <= tolerance**2 * (energy if by_energy else first):
             return Solved(solution, iteration, True, abs(square) ** 0.5)
         direction = preconditioned - length * float(np.vdot(image, preconditioned)) / previous * direction
     return Solved(solution, limit, False, abs(square) ** 0.5)

@@ -44,7 +44,7 @@ def aim_step(point: Point, smoothing: Smoothing, matrix: Sparse, goal: float, fl
     slopes = np.zeros((2, limit))
 
     weight = floor or 1.0
-    precondition, scale = smoothing.preconditioner(point, weight), weight
+    precondition, scale = smoothing.at(point, weight), weight
     residual = by_data + floor * by_penalty
     vector = precondition(residual)
     energy = float(vector @ residual) / scale

@@ -6,12 +6,12 @@ on neither the mesh nor the units.
 
 from dataclasses import dataclass
 from math import sqrt
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
-from backsolve.arrays import Array, Sparse
+from backsolve.arrays import Array, Operator, Sparse
 from backsolve.errors import InputError
 from backsolve.inverse.objective import Objective, Point
-from backsolve.linalg.krylov import conjugate_gradients
+from backsolve.linalg.krylov import Solved, conjugate_gradients
 from backsolve.methods.contract import Aim, Step
 from backsolve.methods.forecast import Direction, aim_step
 from backsolve.methods.search import backtrack
@@ -19,49 +19,86 @@ from backsolve.methods.smoothing import Smoothing
 
 _CG_LIMIT = 2000
 _ROUNDING = 1e-24  # of the misfit of errors as large as the data
+_MAJORIZED = 30.0  # about how much more can be gained than a majorizer of total variation promises
+_NEAR = 0.1  # the gain below which the exact Hessian is trusted
 
 
-@dataclass(frozen=True, kw_only=True)
+class Preconditioning(Protocol):
+    def at(self, point: Point, weight: float) -> Operator:
+        """Nearly the inverse of the reduced Hessian. Called once a step, after the smoothing's update."""
+
+
+class Preconditioner(Protocol):
+    def begin(self, objective: Objective, smoothing: Smoothing) -> Preconditioning: ...
+
+
+@dataclass(frozen=True)
 class GaussNewton:
-    """Gauss-Newton-CG with a line search. It converges when the objective can fall by less than `tolerance`²
-    of itself."""
+    """Gauss-Newton-CG with a line search. CG is preconditioned by the regularizer unless another is named.
 
+    It has converged when the objective can fall by less than `tolerance`² of itself. CG stops when its
+    residual has fallen by `forcing`; by default, at an error that tightens as the minimizer comes near.
+    """
+
+    preconditioner: Preconditioner | None = None
     tolerance: float = 1e-4
+    forcing: float | None = None
     name: ClassVar[str] = "Gauss-Newton-CG"
     exact: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        if not 0.0 < self.tolerance < 1.0:
-            raise InputError(f"tolerance must lie between 0 and 1, not {self.tolerance}")
+        for name, value in (("tolerance", self.tolerance), ("forcing", self.forcing)):
+            if value is not None and not 0.0 < value < 1.0:
+                raise InputError(f"{name} must lie between 0 and 1, not {value}")
+        given = self.preconditioner
+        if given is not None and (isinstance(given, type) or not hasattr(given, "begin")):
+            raise InputError(f"{given!r} is no preconditioner of the reduced Hessian")
 
     def begin(self, objective: Objective, variable: Array) -> "_Run":
         return _Run(self, objective.at(variable))
+
+
+@dataclass(frozen=True)
+class Newton(GaussNewton):
+    """Newton-CG. It takes Gauss-Newton steps while far from the minimizer, and where the Hessian is indefinite."""
+
+    name: ClassVar[str] = "Newton-CG"
+    exact: ClassVar[bool] = True
 
 
 class _Run:
     def __init__(self, method: GaussNewton, point: Point) -> None:
         self._method, self.iterate = method, point
         self._smoothing = Smoothing(point.objective)
+        chosen = method.preconditioner
+        self._preconditioning = self._smoothing if chosen is None else chosen.begin(point.objective, self._smoothing)
         self._gain = 1.0
+        if method.exact:
+            point.require_second_derivatives()
 
     def step(self, aim: Aim) -> Step:
         point, objective = self.iterate, self.iterate.objective
-        matrix = self._smoothing.update(point.variable).matrix
-        if aim.goal is not None:
-            direction = aim_step(point, self._smoothing, matrix, aim.goal, aim.floor)
+        forecasts = not self._method.exact and self._method.preconditioner is None and self._method.forcing is None
+        aimed = aim.goal is not None and (forecasts or aim.weight is None)
+        hessian = self._smoothing.update(point.variable, majorize=aimed)
+        if aimed:
+            assert aim.goal is not None
+            direction = aim_step(point, self._smoothing, hessian.matrix, aim.goal, aim.floor)
         else:
             assert aim.weight is not None
-            direction = self._solve(matrix, aim.weight)
+            direction = self._solve(hessian.matrix, aim.weight)
         weight, step = direction.weight, direction.step
         value = point.value(weight)
         slope = float((point.gradient + weight * objective.penalty.gradient(point.variable)) @ step)
         possible, noise = direction.remaining - slope / 2.0, _ROUNDING * objective.misfit.scale
 
         def evaluate(length: float) -> tuple[float, Point]:
-            trial = objective.at(point.variable + length * step, point.linearization.state)
+            trial = objective.at(point.variable + length * step, point.response)
             return trial.value(weight), trial
 
         found = backtrack(evaluate, value, slope, objective.variables.longest(step))
+        if aimed and not hessian.constant:
+            possible *= _MAJORIZED
         settled = possible <= self._method.tolerance**2 * value + noise
         if found.trial is None:
             settled = settled or possible <= 1e-10 * value + 100.0 * sqrt(noise * value)
@@ -73,11 +110,24 @@ class _Run:
     def _solve(self, matrix: Sparse, weight: float) -> Direction:
         point = self.iterate
         gradient = point.gradient + weight * point.objective.penalty.gradient(point.variable)
-        solved = conjugate_gradients(
-            lambda v: point.gauss_newton(v) + weight * (matrix @ v),
-            -gradient,
-            self._smoothing.preconditioner(point, weight),
-            tolerance=min(0.05, max(sqrt(self._gain), 1e-3)),
-            limit=_CG_LIMIT,
-        )
-        return Direction(solved.solution, weight, solved.iterations, solved.residual**2 / 2.0)
+        preconditioner = self._preconditioning.at(point, weight)
+        forcing = self._method.forcing or min(0.3, max(sqrt(self._gain), 0.01))
+
+        def solve(product: Operator) -> Solved:
+            return conjugate_gradients(
+                lambda v: product(v) + weight * (matrix @ v),
+                -gradient,
+                preconditioner,
+                forcing,
+                _CG_LIMIT,
+                by_energy=self._method.forcing is None,
+            )
+
+        spent = 0
+        if self._method.exact and self._gain < _NEAR:
+            solved = solve(point.newton)
+            if solved.converged:
+                return Direction(solved.solution, weight, solved.iterations, solved.residual**2 / 2.0)
+            spent = solved.iterations
+        solved = solve(point.gauss_newton)
+        return Direction(solved.solution, weight, spent + solved.iterations, solved.residual**2 / 2.0)

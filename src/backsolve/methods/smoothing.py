@@ -21,8 +21,10 @@ class Smoothing:
         self._analysis: Analysis | None = None
         self._factor: Factor | None = None
 
-    def update(self, variable: Array) -> Hessian:
-        hessian = self._objective.penalty.hessian(variable, self._hessian)
+    def update(self, variable: Array, majorize: bool = False) -> Hessian:
+        """With `majorize`, the quadratic model lies above the regularizer, and so holds for long steps too."""
+        forget = majorize and self._hessian is not None and not self._hessian.constant
+        hessian = self._objective.penalty.hessian(variable, None if forget else self._hessian)
         if hessian is not self._hessian:
             self._hessian, self._factor = hessian, None
         return hessian
@@ -38,7 +40,7 @@ class Smoothing:
             self._factor = self._analysis.cholesky(matrix.data)
         return self._factor.solve(rhs)
 
-    def preconditioner(self, point: Point, weight: float) -> Operator:
+    def at(self, point: Point, weight: float) -> Operator:
         objective = self._objective
         groups = objective.penalty.groups(regularized=False)
         if weight == 0.0:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
@@ -36,8 +37,9 @@ def draw_section(result: Result) -> Figure:
     figure = style.figure(min(1.7 + 0.9 * style.WIDTH * float(np.ptp(z) / np.ptp(x)), 9.0))
     axes = figure.subplots()
     scale = style.colour_scale(image.values[seen > 0.5], logarithmic=True, cut=1.0)
-    drawn = axes.pcolormesh(x, z, image.values.reshape(down, across), norm=scale, cmap=COLOURS)
-    axes.pcolormesh(x, z, np.dstack([np.ones((down, across, 3)), 0.93 * (1.0 - seen).reshape(down, across)]))
+    drawn = ScalarMappable(scale, COLOURS)
+    colours = 1.0 - (1.0 - drawn.to_rgba(image.values)[:, :3]) * (0.07 + 0.93 * seen[:, None])
+    axes.pcolormesh(x, z, colours.reshape(down, across, 3))
     axes.plot(x[0], z[0], color=style.INK, linewidth=0.9, clip_on=False)
     axes.plot(*result.sensors.T, ".", color=style.INK, markersize=4)
     axes.set(aspect="equal", xlabel="Distance (m)", ylabel="Elevation (m)", xlim=(x.min(), x.max()))

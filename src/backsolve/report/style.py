@@ -37,7 +37,7 @@ def plain_log_ticks(axis: Any, low: float, high: float) -> None:
 
 
 def colour_bar(drawn: Any, axes: Any, label: str, **placing: Any) -> None:
-    bar = drawn.axes.figure.colorbar(drawn, ax=axes, label=label, **placing)
+    bar = np.ravel(axes)[0].figure.colorbar(drawn, ax=axes, label=label, **placing)
     if isinstance(drawn.norm, LogNorm):
         assert drawn.norm.vmin and drawn.norm.vmax
         plain_log_ticks(

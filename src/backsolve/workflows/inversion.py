@@ -9,7 +9,7 @@ import numpy as np
 from backsolve.errors import InputError
 from backsolve.inverse.observations import Observations
 from backsolve.inverse.problem import Problem
-from backsolve.inverse.regularizers import H1, Regularizer
+from backsolve.inverse.regularizers import H1, L2, Regularizer
 from backsolve.inverse.result import Record, Result
 from backsolve.linalg import threads
 from backsolve.methods.driver import solve
@@ -91,6 +91,8 @@ def _prepare(
         assert survey.apparent_resistivity is not None
         resistance = survey.apparent_resistivity / factors
     low, middle, high = np.percentile(np.abs(factors * resistance), [2, 50, 98])
+    if isinstance(regularizer, L2) and regularizer.reference is None:
+        regularizer = replace(regularizer, reference=middle)
     problem = Problem(
         line,
         Observations(None, resistance, survey.error, relative=True),

@@ -13,8 +13,9 @@ from scipy import sparse
 from backsolve.arrays import Array, Sparse
 from backsolve.errors import InputError, SolveError
 from backsolve.inverse.maps import Log
-from backsolve.inverse.model import Curvature, Sampling
+from backsolve.inverse.model import Response, Sampling
 from backsolve.inverse.observations import Observations, checked
+from backsolve.inverse.stored import Curvature, Linearization
 from backsolve.linalg import threads
 from backsolve.linalg.direct import Analysis, Factor, PivotError
 from backsolve.mesh.basis import Basis
@@ -56,7 +57,7 @@ class Line:
         self.sources = basis.interpolation(*self.section.electrode_places())
         self.stiffness, self.mass = _cell_matrices(basis)
         self.analysis = Analysis(basis.pattern, basis.positions)
-        self._spare: Fields | None = None  # the uniform ground of the geometric factors, which a start can reuse
+        self._spare: tuple[Array, list[Factor]] | None = None  # of unit ground, for a uniform start to reuse
 
     def sample(self, observations: Observations) -> Sampling:
         if observations.where is not None:
@@ -83,14 +84,14 @@ class Line:
         stiffness, mass = (self.basis.pattern.values(conductivity[:, None] * m) for m in (self.stiffness, self.mass))
         return [stiffness + square * mass for square in self.squares]
 
-    def linearize(self, parameter: Array, guess: Array | None = None) -> "Fields":
+    def respond(self, parameter: Array, sampling: Sampling, previous: Response | None = None) -> "Fields":
         if not (parameter > 0).all():
             index = int(np.argmin(parameter > 0))
             raise SolveError(f"{self.space.describe(index)} is {parameter[index]:g}, but must be positive")
         spare, self._spare = self._spare, None
-        if spare is not None and not np.ptp(parameter):
-            return spare.scaled(parameter)
-        return Fields(self, parameter, *self.solve(1.0 / parameter[self.section.owners]))
+        if spare is None or np.ptp(parameter):
+            return Fields(self, sampling, parameter, *self.solve(1.0 / parameter[self.section.owners]))
+        return Fields(self, sampling, parameter, np.multiply(spare[0], parameter[0], spare[0]), spare[1], parameter[0])
 
     def solve(self, conductivity: Array) -> tuple[Array, list[Factor]]:
         """The fields (wavenumbers, nodes, electrodes), and the factors that gave them."""
@@ -111,28 +112,25 @@ class Line:
     @cached_property
     def geometric_factors(self) -> Array:
         """Apparent resistivity over resistance, from uniform ground under the true surface."""
-        self._spare = uniform = self.linearize(np.ones(self.space.size))
+        self._spare = self.solve(np.ones(len(self.section.owners)))
         with np.errstate(divide="ignore"):
-            return np.asarray(1.0 / (self.receivers @ uniform.state.ravel()))
+            return np.asarray(1.0 / (self.receivers @ self._spare[0].ravel()))
 
 
-class Fields:
-    """The model at one resistivity."""
+class Fields(Linearization):
+    """The model at one resistivity. `factors` are those of its matrices times `scale`."""
 
-    def __init__(self, line: Line, resistivity: Array, state: Array, factors: list[Factor], scale: float = 1.0) -> None:
-        self._line, self._resistivity, self.state, self._factors, self._scale = (
-            line,
-            resistivity,
-            state,
-            factors,
-            scale,
-        )
-
-    def scaled(self, resistivity: Array) -> "Fields":
-        """The fields of another uniform ground, at the cost of these."""
-        ratio = float(resistivity[0] / self._resistivity[0])
-        self.state *= ratio
-        return Fields(self._line, resistivity, self.state, self._factors, self._scale * ratio)
+    def __init__(
+        self,
+        line: Line,
+        sampling: Sampling,
+        resistivity: Array,
+        state: Array,
+        factors: list[Factor],
+        scale: float = 1.0,
+    ) -> None:
+        super().__init__(state, sampling)
+        self._line, self._resistivity, self._factors, self._scale = line, resistivity, factors, scale
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         solution = np.ascontiguousarray(rhs * self._scale)

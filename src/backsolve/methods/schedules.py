@@ -1,0 +1,95 @@
+"""Rules that lower the weight by a fixed factor, and differ in where they stop."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import inf
+
+import numpy as np
+
+from backsolve.arrays import Array
+from backsolve.errors import InputError
+from backsolve.inverse.result import Record
+from backsolve.methods.contract import Aim, Stop
+
+_FACTOR = 10.0**-0.5
+_CORNER = 0.1  # the least curvature, in natural logarithms, that counts as a corner
+_POINTS = 30
+
+
+@dataclass(frozen=True)
+class Iterated:
+    """One step at each weight start × factor^k, until the RMS residual is below `ratio` (Samyono 2006, 4.6, 4.7).
+
+    By default the first weight is one at which the first step removes most of the misfit.
+    """
+
+    start: float | None = None
+    factor: float = 0.2
+    ratio: float = 1.05
+
+    def __post_init__(self) -> None:
+        if not (0.0 < self.factor < 1.0 <= self.ratio < inf and (self.start is None or 0.0 < self.start < inf)):
+            raise InputError(f"a schedule needs start > 0, 0 < factor < 1 and ratio ≥ 1, not {self}")
+
+    def advise(self, history: Sequence[Record]) -> Aim | Stop:
+        last = history[-1]
+        if last.score <= self.ratio**2:
+            return Stop("fitted", f"Fitted, with chi2 = {last.chi2:.2f}.", last.iteration)
+        if last.iteration == 0:
+            return Aim(self.start, None if self.start else max(1.0, 0.1 * last.score))
+        stuck = last.iteration > 6 and last.score > 0.99 * history[-6].score and last.gain > 1e-3
+        if stuck or not last.plausible or (last.step_length == 0.0 and not last.settled):
+            message = "The schedule does not reach the errors. Raise them if they are too optimistic."
+            return Stop("stalled", message, self.best(history))
+        return Aim(last.weight * self.factor)
+
+    def best(self, history: Sequence[Record]) -> int:
+        return min((record for record in history if record.plausible), key=lambda record: record.score).iteration
+
+
+@dataclass(frozen=True)
+class LCurve:
+    """The weight at which log regularization against log misfit bends most (Hansen and O'Leary 1993).
+
+    It needs no errors but their ratios. The curve is traced at two weights a decade, until well past the corner.
+    """
+
+    def advise(self, history: Sequence[Record]) -> Aim | Stop:
+        last = history[-1]
+        if last.iteration == 0:
+            return Aim(None, 0.25 * last.score)
+        curve = _curve(history)
+        if not curve or curve[-1] is not last:
+            return Aim(last.weight)
+        bends = _bends(curve)
+        sharpest = int(np.argmax(bends))
+        past = bends[sharpest] > _CORNER and sharpest < len(curve) - 2 and bends[-2] < 0.8 * bends[sharpest]
+        if not (past or len(curve) >= _POINTS or not last.plausible or (last.step_length == 0.0 and not last.settled)):
+            return Aim(last.weight * _FACTOR)
+        corner = history[self.best(history)]
+        if bends[sharpest] > _CORNER:
+            return Stop("converged", f"At the L-curve's corner, with chi2 = {corner.chi2:.4g}.", corner.iteration)
+        return Stop("stalled", "The L-curve has no corner. Give errors, or a weight.", corner.iteration)
+
+    def best(self, history: Sequence[Record]) -> int:
+        curve = _curve(history) or [history[-1]]
+        bends = _bends(curve)
+        sound = [record for record in curve if record.plausible] or [history[0]]
+        return curve[int(np.argmax(bends))].iteration if bends.max() > _CORNER else sound[-1].iteration
+
+
+def _curve(history: Sequence[Record]) -> list[Record]:
+    """The iterates that are near enough to the minimizer at their weight."""
+    return [record for record in history[1:] if record.settled or record.gain < 0.01 or record.step_length == 0.0]
+
+
+def _bends(curve: Sequence[Record]) -> Array:
+    """The signed curvature of the circle through each point and its neighbours; zero at the ends."""
+    points = np.log(np.maximum([(record.misfit, record.regularization) for record in curve], 1e-300)) / 2.0
+    before, after = points[1:-1] - points[:-2], points[2:] - points[1:-1]
+    lengths = np.linalg.norm([before, after, before + after], axis=2)
+    turn = before[:, 1] * after[:, 0] - before[:, 0] * after[:, 1]
+    # Where the points crowd, as at either end of the curve, their angles are mere noise.
+    bends = np.zeros(len(curve))
+    bends[1:-1] = 2.0 * turn / np.maximum(lengths, 0.02).prod(axis=0)
+    return bends

@@ -1,0 +1,10 @@
+"""What methods, regularizers and rules are called on the command line and in case files."""
+
+from collections.abc import Callable
+
+from backsolve.inverse.regularizers import H1, L2, Huber, Regularizer, TotalVariation
+from backsolve.methods.schedules import Iterated, LCurve
+from backsolve.methods.weights import Discrepancy, Rule
+
+REGULARIZERS: dict[str, Callable[..., Regularizer]] = {"h1": H1, "tv": TotalVariation, "huber": Huber, "l2": L2}
+RULES: dict[str, Callable[..., Rule]] = {"discrepancy": Discrepancy, "l-curve": LCurve, "iterated": Iterated}
