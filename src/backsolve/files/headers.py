@@ -6,6 +6,10 @@ from collections.abc import Mapping, Sequence
 
 LENGTHS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048}
 """Metres in each unit, as `plain_unit` spells it."""
+VOLTS = {"v": 1.0, "mv": 1e-3, "uv": 1e-6}
+AMPERES = {"a": 1.0, "ma": 1e-3, "ua": 1e-6}
+OHMS = {"ohm": 1.0, "kohm": 1e3, "v/a": 1.0}
+OHM_METRES = {"ohmm": 1.0, "ohmmeter": 1.0, "ohmmetre": 1.0, "ohmft": 0.3048}
 
 _SPELLINGS = {
     **dict.fromkeys(("meter", "meters", "metre", "metres", "masl", "mamsl", "maod"), "m"),
@@ -13,9 +17,9 @@ _SPELLINGS = {
     **dict.fromkeys(("percent", "pct"), "%"),
     "ohms": "ohm",
 }
-_KNOWN = {*LENGTHS, "s", "min", "h", "d", "v", "mv", "uv", "a", "ma", "ua", "ohm", "kohm", "ohmm", "%", "°c", "k"}
+_KNOWN = {*LENGTHS, *VOLTS, *AMPERES, *OHMS, *OHM_METRES, "s", "min", "h", "d", "%", "°c", "k"}
 _BRACKETS = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]")
-_SUFFIX = re.compile(r"(.+?)(?: in |[/_, ] ?)(.+)")
+_SUFFIX = re.compile(r"(?<=.)(?: in |[/_, ] ?)")
 
 
 def key(name: str) -> str:
@@ -36,21 +40,23 @@ def is_unit(cell: str) -> bool:
 def _meanings(cell: str) -> list[tuple[str, str]]:
     """The names that a header could stand for, each with its unit; the likeliest first."""
     cell = " ".join(cell[:200].split())
-    if bracketed := _BRACKETS.fullmatch(cell):
+    if (bracketed := _BRACKETS.fullmatch(cell)) and key(bracketed[2]) not in ("x", "y", "z"):
         return [(key(bracketed[1]), bracketed[2].strip()), (key(cell), bracketed[2].strip())]
-    splits = (_SUFFIX.fullmatch(cell, start) for start in range(len(cell)))
-    found = next((split for split in splits if split and plain_unit(split[2]) in _KNOWN), None)
+    found = next((gap for gap in _SUFFIX.finditer(cell) if plain_unit(cell[gap.end() :]) in _KNOWN), None)
     if found is None:
         return [(key(cell), "")]
-    return [(key(cell), ""), (key(cell[: found.end(1)]), found[2])]
+    return [(key(cell), ""), (key(cell[: found.start()]), cell[found.end() :])]
 
 
 def match(cells: Sequence[str], names: Sequence[str], aliases: Mapping[str, str]) -> dict[str, list[tuple[int, str]]]:
     """For each name that is found, the columns that bear it, with their units. A name itself beats its aliases."""
+    words = [(column, cell) for column, cell in enumerate(cells[:2000]) if any(map(str.isalpha, cell[:200]))]
+    if not words:
+        return {}
     wanted = {key(alias): (name, 2) for alias, name in aliases.items() if name in names}
     wanted |= {key(name): (name, 0) for name in names}
     ranked: dict[str, dict[int, list[tuple[int, str]]]] = {}
-    for column, cell in enumerate(cells[:2000]):
+    for column, cell in words:
         for rank, (meaning, unit) in enumerate(_meanings(cell)):
             if meaning in wanted:
                 name, penalty = wanted[meaning]

@@ -11,15 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from backsolve.arrays import Array, Indices
+from backsolve.arrays import Array, Indices, Mask
 from backsolve.errors import InputError
 from backsolve.files import headers
 from backsolve.files.sheets import read_sheets
-from backsolve.files.text import fault, number, numbered
+from backsolve.files.text import fault, is_number, number, numbered
 
 _SEPARATORS = "\t;,| "
 _TITLE_ROWS = 100
 _ABSENT = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "*"}
+_FLAGS = dict.fromkeys(("1", "true", "yes", "y", "t", "x"), True) | dict.fromkeys(
+    ("0", "false", "no", "n", "f", ""), False
+)
 _WORD = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^()\[\]]*[)\]])?|\S+')  # a unit in brackets stays with its name
 _DOUBTFUL = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}([.,'’ \xa0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
@@ -59,6 +62,13 @@ class Table:
             cell = self._cells[name][row := int(np.argmax(wrong))]
             raise self.fault(row, f"{cell[:40]!r} in column {name} is not a number" if cell else f"{name} is empty")
         return values
+
+    def flags(self, name: str) -> Mask:
+        """Yes or no, true or false, 1 or 0. An empty cell is no."""
+        words = [cell.casefold().removesuffix(".0").removesuffix(",0") for cell in self.texts(name)]
+        if (row := next((i for i, word in enumerate(words) if word not in _FLAGS), None)) is not None:
+            raise self.fault(row, f"{words[row][:40]!r} in column {name} is neither 1 nor 0")
+        return np.array([_FLAGS[word] for word in words])
 
     def scale(self, name: str, factors: Mapping[str, float], default: float = 1.0) -> float:
         """The factor of a column's unit, or `default` if the header gives none."""
@@ -130,11 +140,7 @@ def find_table(
     path: Path, text: str, required: Sequence[str], optional: Sequence[str], aliases: Mapping[str, str] | None = None
 ) -> Table | None:
     """As `read_table`, for a text that may hold something else."""
-    candidates = []
-    for line, separator, cells in _first_rows(text):
-        found = headers.match(cells, [*required, *optional], aliases or {})
-        if found and all(name in found for name in required):
-            candidates.append((line, separator, cells, found))
+    candidates = _headers(text, required, optional, aliases or {})
     if not candidates:
         return None
     # A title may use the names as words, but has others beside them.
@@ -143,6 +149,24 @@ def find_table(
         if len(columns) > 1:
             raise fault(path, line, f"columns {columns[0][0] + 1} and {columns[1][0] + 1} are both {name}")
     return _body(path, text, line, separator, cells, {name: columns[0] for name, columns in found.items()})
+
+
+def has_header(text: str, required: Sequence[str], aliases: Mapping[str, str]) -> bool:
+    return bool(_headers(text, required, (), aliases))
+
+
+def _headers(
+    text: str, required: Sequence[str], optional: Sequence[str], aliases: Mapping[str, str]
+) -> list[tuple[int, str, list[str], dict[str, list[tuple[int, str]]]]]:
+    """The lines above the data that have the names: line, separator, cells and the columns found."""
+    candidates: list[tuple[int, str, list[str], dict[str, list[tuple[int, str]]]]] = []
+    for line, separator, cells in _first_rows(text):
+        if candidates and line > candidates[-1][0] and 2 * sum(map(is_number, cells)) > len(cells) > 1:
+            break
+        found = headers.match(cells, [*required, *optional], aliases)
+        if found and all(name in found for name in required):
+            candidates.append((line, separator, cells, found))
+    return candidates
 
 
 def _headless(path: Path, text: str, forms: Sequence[Sequence[str]]) -> Table | None:
@@ -154,20 +178,12 @@ def _headless(path: Path, text: str, forms: Sequence[Sequence[str]]) -> Table | 
     # Spaces come before commas here, for "1,5 2,5" is two numbers.
     for line, separator, cells in sorted(rows, key=lambda row: (row[0], "\t;| ,".index(row[1]))):
         names = next((form for form in forms if len(form) == len(cells)), None)
-        if line == rows[0][0] and names and all(_is_number(cell) for cell in cells):
+        if line == rows[0][0] and names and all(is_number(cell) for cell in cells):
             table = _body(path, text, line - 1, separator, names, {name: (i, "") for i, name in enumerate(names)})
             if count.isdecimal() and count.lstrip("0") != str(len(table)):
                 raise InputError(f"{path}: {count[:20]} rows are declared, but there are {len(table)}")
             return table
     return None
-
-
-def _is_number(cell: str) -> bool:
-    try:
-        number(cell)
-    except ValueError:
-        return False
-    return not cell.endswith(",")
 
 
 def _first_rows(text: str) -> Iterator[tuple[int, str, list[str]]]:
@@ -185,7 +201,7 @@ def _first_rows(text: str) -> Iterator[tuple[int, str, list[str]]]:
             if cells:
                 yield line, separator, cells
         if (
-            all(_is_number(word) for word in re.split(r"[\s;,|]+", content.strip(_SEPARATORS), maxsplit=6)[:6])
+            all(is_number(word) for word in re.split(r"[\s;,|]+", content.strip(_SEPARATORS), maxsplit=6)[:6])
             and line > 20
         ):
             return

@@ -74,5 +74,13 @@ def number(word: str) -> float:
         return float(word.lower().replace("d", "e").replace(",", ".").replace("−", "-"))
 
 
+def is_number(word: str) -> bool:
+    try:
+        number(word)
+    except ValueError:
+        return False
+    return not word.endswith(",")
+
+
 def fault(path: Path, line: int, cause: str) -> InputError:
     return InputError(f"{path}, line {line}: {cause}")

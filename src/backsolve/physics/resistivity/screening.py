@@ -6,6 +6,7 @@ import numpy as np
 
 from backsolve.arrays import Array, Mask
 from backsolve.errors import InputError
+from backsolve.physics.resistivity import halfspace
 from backsolve.physics.resistivity.survey import POLE, Survey
 
 DEFAULT_ERROR = 0.03
@@ -28,6 +29,25 @@ def screen_geometry(survey: Survey) -> Survey:
         (places[:, first] == places[:, second]).all(axis=2).any(axis=1),
         "two of the electrodes are in one place",
     )
+
+
+def with_signs(survey: Survey) -> Survey:
+    """Mend the two conventions under which most apparent resistivities would be negative."""
+    if survey.resistance is None:
+        return survey
+    factors = halfspace.geometric_factors(survey)
+    known = np.isfinite(factors) & np.isfinite(survey.resistance) & (factors != 0) & (survey.resistance != 0)
+    signs, wanted = np.sign(survey.resistance[known]), np.sign(factors[known])
+    wrong = int((signs != wanted).sum())
+    if wrong > 0.8 * len(signs):
+        note = (
+            f"{wrong} of {len(signs)} resistances have the wrong sign for their electrodes, so all signs are reversed."
+        )
+        return replace(survey, resistance=-survey.resistance).noting(note)
+    if (signs > 0).all() and wrong > max(0.02 * len(signs), 2):
+        note = f"No resistance is negative, though {wrong} should be, so each gets the sign of its geometric factor."
+        return replace(survey, resistance=np.where(factors < 0, -1.0, 1.0) * survey.resistance).noting(note)
+    return survey
 
 
 def screen(survey: Survey) -> Survey:

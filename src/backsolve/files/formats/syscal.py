@@ -1,0 +1,113 @@
+"""IRIS Syscal, as Prosys exports it: a table whose columns the user picks.
+
+The resistance is the voltage over the current. Rho has two decimals and assumes the geometry that was typed in.
+"""
+
+import re
+from dataclasses import replace
+from itertools import dropwhile, takewhile
+
+import numpy as np
+
+from backsolve.arrays import Array, Mask
+from backsolve.errors import InputError
+from backsolve.files.formats.parsed import Parsed, against_rhoa, from_places, is_far
+from backsolve.files.formats.source import Source
+from backsolve.files.headers import AMPERES, LENGTHS, OHM_METRES, VOLTS, key
+from backsolve.files.table import Table, find_table
+from backsolve.files.text import fault, is_number, numbered
+from backsolve.physics.resistivity.halfspace import geometric_factors
+
+_PLACES = [axis + role for axis in "xyz" for role in "ABMN"]
+_GLOBAL = [f"Global {name}" for name in _PLACES]
+_DEPTHS = [f"Depth {role}" for role in "ABMN"]
+_ALIASES = {f"Spa.{index + 1}": name for index, name in enumerate(_PLACES)} | {"VMN": "Vp", "IAB": "In"}
+_HEADER = re.compile(r"(?i)\bSpa[. _]?[1-4]\b|\bEl-array\b|\bxA\b.*\b(VMN|Vp)\b|\b(VMN|Vp)\b.*\bxA\b")
+_NAME = re.compile(
+    r"(?i)(?:(?:Global|Cole|Coef\.|Metal|Depth|[TR]x|N\S electrode) \S+|Dev\. (?:Rho|M)(?= ?\()|\S+)(?: ?\([^()]*\))?"
+)
+
+
+def _header(source: Source) -> tuple[int, str] | None:
+    return next(((line, text) for line, text in numbered(source.text[:20_000]) if _HEADER.search(text[:3000])), None)
+
+
+def recognizes(source: Source) -> bool:
+    return _header(source) is not None
+
+
+def read(source: Source) -> Parsed:
+    line, header = _header(source) or (1, "")
+    text = source.text if re.search(r"[,;\t|]", header) else _with_tabs(source, line, header)
+    optional = [*_PLACES[4:], *_GLOBAL, *_DEPTHS, "Rho", "Vp", "In"]
+    table = find_table(source.path, text, _PLACES[:4], optional, _ALIASES)
+    table = table or find_table(source.path, text, _GLOBAL[:4], optional, _ALIASES)
+    if table is None:
+        raise fault(source.path, line, "the export must have Spa.1 to Spa.4, or xA, xB, xM and xN")
+    measured = "Vp" in table and "In" in table
+    if not measured and "Rho" not in table:
+        raise fault(source.path, line, "the export must have Vp and In (VMN and IAB), or Rho")
+    places = _places(table, _PLACES if "xA" in table else _GLOBAL)
+    poles = is_far(places)
+    survey = from_places(source.path, table.lines, places, poles)
+    rho = table.numbers("Rho", missing=True) * table.scale("Rho", OHM_METRES) if "Rho" in table else None
+    notes: tuple[str, ...] = ()
+    if measured:
+        voltage = table.numbers("Vp", missing=True) * table.scale("Vp", VOLTS, 1e-3)
+        current = table.numbers("In", missing=True) * table.scale("In", AMPERES, 1e-3)
+        survey = replace(survey, resistance=voltage / current)
+        notes += () if rho is None else against_rhoa(survey, rho, 0.006 + np.abs(rho * 1e-6 / voltage))
+    elif rho is not None:
+        survey = replace(survey, resistance=rho / geometric_factors(survey))
+        notes += ("The export lacks Vp or In, so the resistances come from Rho, which is rounded.",)
+    if (remote := _remote(places[..., 0], poles)).any():
+        survey = replace(from_places(source.path, table.lines, places, poles | remote), resistance=survey.resistance)
+        notes += (f"The electrode at x = -1 takes part in {remote.sum()} readings, so it is taken as remote.",)
+    if "xA" in table and "Global xA" in table:
+        other = _places(table, _GLOBAL)[~poles]
+        if other.any() and np.ptp(other - places[~poles], axis=0).max() > 0.02:
+            notes += ("The global coordinates differ from the local ones, which are used.",)
+    if any(name in table and np.nan_to_num(table.numbers(name, missing=True)).any() for name in _DEPTHS):
+        notes += ("The columns of depth are not read; give the positions with --electrodes.",)
+    return Parsed(replace(survey, notes=notes))
+
+
+def _places(table: Table, names: list[str]) -> Array:
+    places = np.zeros((len(table), 4, 3))
+    for axis in range(3):
+        group = names[4 * axis : 4 * axis + 4]
+        if all(name in table for name in group):
+            for role, name in enumerate(group):
+                places[:, role, axis] = table.numbers(name) * table.scale(name, LENGTHS)
+        elif any(name in table and table.numbers(name).any() for name in group):
+            raise InputError(f"{table.path}: the export must have all of {', '.join(group)}, or none")
+    return places
+
+
+def _remote(x: Array, poles: Mask) -> Mask:
+    """x = −1 stands for a remote electrode if most readings use it, in one role, and its partner moves."""
+    at = x == -1.0
+    role = int(np.argmax(at.sum(axis=0)))
+    alone = (x[~at & ~poles] >= 0).all() and at.sum() == at[:, role].sum()
+    return np.asarray(at & (alone and at.sum() > len(x) / 2 and len(np.unique(x[at[:, role], role ^ 1])) > 2))
+
+
+def _with_tabs(source: Source, first: int, header: str) -> str:
+    """Spaces separate the columns, but stand in names and dates too. Keeps the columns of numbers before those."""
+    names = _NAME.findall(header[:5000])
+    names = names[1:] if key(names[0]) == "elarray" else names
+    kept = list(takewhile(lambda name: not key(name).startswith(("name", "date", "utm", "elarray")), names))
+    named = any(key(name) == "name" for name in names)
+    lines, width = [""] * (first - 1) + ["\t".join(kept)], 0
+    for line, content in numbered(source.text):
+        if line > first:
+            words = list(dropwhile(lambda word: not is_number(word), content.split()))
+            width = width or (len(words) if len(kept) < len(names) else len(names))
+            if (
+                content.strip()
+                and content != header
+                and (len(words) < len(kept) or (len(words) != width and not named))
+            ):
+                raise fault(source.path, line, f"expected {max(width, len(kept))} values, found {len(words)}")
+            lines.append("\t".join(words[: len(kept)]))
+    return "\n".join(lines)
