@@ -64,7 +64,7 @@ def _block(rows: Rows, start: int, what: str, needed: set[str], unnamed: dict[in
             raise rows.expected(first, f"a comment that names the columns, such as '{example}', and then numbers")
         labels = [(name, "") for name in unnamed[rows.width(first)].split()]
     found = min(rows.run(first, len(labels)), end)
-    if found < first + count and (found == len(rows) or not np.isnan(rows.first(found))):
+    if found < first + count and rows.width(found) in (1, -1):
         raise rows.fault(start, f"{count} {what} are declared, but there are {found - first}")
     values = rows.block(np.arange(first, end), len(labels), " ".join(name for name, _ in labels))
     columns: dict[str, Array] = {}

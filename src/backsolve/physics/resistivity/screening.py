@@ -39,7 +39,7 @@ def with_signs(survey: Survey) -> Survey:
     known = np.isfinite(factors) & np.isfinite(survey.resistance) & (factors != 0) & (survey.resistance != 0)
     signs, wanted = np.sign(survey.resistance[known]), np.sign(factors[known])
     wrong = int((signs != wanted).sum())
-    if wrong > 0.8 * len(signs):
+    if wrong > max(0.8 * len(signs), 2):
         note = (
             f"{wrong} of {len(signs)} resistances have the wrong sign for their electrodes, so all signs are reversed."
         )
