@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from backsolve.errors import InputError, SolveError
+from backsolve.files.meshes import read_mesh
 from backsolve.files.store import load
 from backsolve.files.surveys import read_survey, write_survey
 from backsolve.inverse.checks import check_derivatives
@@ -12,10 +13,15 @@ from backsolve.inverse.observations import Observations
 from backsolve.inverse.problem import Problem
 from backsolve.inverse.regularizers import H1, L2, Huber, TotalVariation
 from backsolve.inverse.result import Result
+from backsolve.mesh.mesh import grid
 from backsolve.methods.driver import solve
 from backsolve.methods.reduced import GaussNewton, Newton
 from backsolve.methods.schedules import Iterated, LCurve
 from backsolve.methods.weights import Discrepancy
+from backsolve.physics.equation.functions import cos, exp, log, sin, sqrt, tanh, where
+from backsolve.physics.equation.model import Equation
+from backsolve.physics.equation.ready import groundwater, poisson_source, radiation
+from backsolve.physics.equation.unknowns import Field, PointSource, Scalar, Zones
 from backsolve.physics.resistivity.survey import Survey
 from backsolve.workflows.folder import save
 from backsolve.workflows.inversion import invert, survey_problem
@@ -29,6 +35,8 @@ __all__ = [
     "L2",
     "Bounds",
     "Discrepancy",
+    "Equation",
+    "Field",
     "GaussNewton",
     "Huber",
     "InputError",
@@ -38,20 +46,35 @@ __all__ = [
     "Model",
     "Newton",
     "Observations",
+    "PointSource",
     "Problem",
     "Result",
+    "Scalar",
     "SolveError",
     "Survey",
     "TotalVariation",
+    "Zones",
     "check_derivatives",
+    "cos",
+    "exp",
+    "grid",
+    "groundwater",
     "invert",
     "load",
+    "log",
     "plot",
+    "poisson_source",
+    "radiation",
+    "read_mesh",
     "read_survey",
     "save",
     "simulate",
+    "sin",
     "solve",
+    "sqrt",
     "survey_problem",
+    "tanh",
+    "where",
     "write_survey",
 ]
 

@@ -87,7 +87,7 @@ def write_vtu(result: Result, path: Path) -> None:
         for key, column in _columns(result, name).items():
             if unknown.kind == "nodes":
                 on_points[key] = column[: len(points)]
-            else:
+            elif unknown.kind != "boundary":
                 on_cells[key] = [unknown.on_cells(column, mesh)]
     kind, order = VTK_CELLS[mesh.dimension, mesh.cells.shape[1]]
     with replacing(path) as draft:

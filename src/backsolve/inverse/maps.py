@@ -79,7 +79,12 @@ def by_part(space: Space, setting: Setting | Mapping[str, Setting] | None) -> di
 
 def gather(space: Space, values: Any, default: Array, what: str) -> Array:
     """The vector of all unknowns, from one value for all, the vector itself, or a mapping by name."""
-    if len(space.parts) > 1 and not isinstance(values, Mapping) and np.shape(values) == (space.size,):
+    if (
+        len(space.parts) > 1
+        and not isinstance(values, Mapping)
+        and not callable(values)
+        and np.shape(values) == (space.size,)
+    ):
         values = {name: np.asarray(values)[where] for name, where in space.slices.items()}
     whole = np.array(default, dtype=float)
     for name, value in by_part(space, values).items():
@@ -127,6 +132,9 @@ class Parameterization:
         """The free variables that stand for this m."""
         parts = [self.inverse(name, parameter[where], "the value") for name, where in self.space.slices.items()]
         return np.concatenate(parts)[self.free]
+
+    def is_logarithmic(self, name: str) -> bool:
+        return isinstance(self._maps.get(name), Log)
 
     def whole(self, variable: Array) -> Array:
         whole = self._whole.copy()

@@ -1,6 +1,6 @@
 """Measured values and their errors."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,10 @@ from backsolve.errors import InputError
 class Observations:
     """Measured `values` with standard deviations `sd`, taken at `where`.
 
+    For an equation, `where` is an array of points, None for the whole field, the name of a boundary or region, or a
+    function of x that is true in a subdomain. On all but points the misfit is an integral, and `values` and `sd` may
+    be functions of x or arrays over all nodes.
+
     With `relative`, sd is a fraction of each value and the residual is the logarithm of predicted over
     observed. A model that fixes its own layout of measurements, as a survey does, takes None for `where`.
     """
@@ -21,7 +25,14 @@ class Observations:
     where: Any
     values: Any
     sd: ArrayLike = 1.0
+    _: KW_ONLY
     relative: bool = False
+    gradient: bool = False
+    """The values are of grad u, a component to a column."""
+    experiment: ArrayLike | None = None
+    """The experiment, from 0, that each row belongs to. Without it, values have a column for each experiment."""
+    weighted_by: str | None = None
+    """An unknown that multiplies each term of the misfit (Cai, Liu and Zou 2009, (3))."""
 
 
 def checked(values: ArrayLike, sd: ArrayLike, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -30,16 +41,17 @@ def checked(values: ArrayLike, sd: ArrayLike, shape: tuple[int, ...]) -> tuple[A
         data, spread = np.asarray(values, dtype=float), np.asarray(sd, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"observed values and their sd must be numbers: {error}") from None
-    if data.squeeze().shape != tuple(n for n in shape if n != 1):
-        raise InputError(f"the observed values have shape {data.shape}, but the model predicts {shape}")
+    predicted = tuple(n for n in shape if n != 1)
+    if data.squeeze().shape not in (predicted, (np.prod(shape),)):
+        raise InputError(f"the observed values have shape {data.shape}, but the model predicts {predicted}")
     if data.size == 0:
         raise InputError("there are no observations")
-    if spread.squeeze().shape == data.squeeze().shape:
+    if spread.squeeze().shape in (predicted, (data.size,)):
         spread = spread.reshape(shape)
-    elif spread.shape == shape[:1]:
+    elif spread.squeeze().shape == shape[:1]:
         spread = spread.reshape(-1, *[1] * (len(shape) - 1))
     elif spread.size != 1:
-        raise InputError(f"sd has shape {spread.shape}; give one number, or one for each value: {shape}")
+        raise InputError(f"sd has shape {spread.shape}; give one number, or one for each value: {predicted}")
     data, spread = (
         data.ravel(),
         np.broadcast_to(spread.reshape(()) if spread.size == 1 else spread, shape).ravel(),
@@ -61,3 +73,13 @@ class BadObservation(InputError):
         self.row = int(np.unravel_index(index, shape)[0])
         self.cause = cause
         super().__init__(f"observation {self.row} (counting from 0) {cause}")
+
+    def at(self, place: str) -> "BadObservation":
+        return BadObservation(f"at {place} {self.cause}", self.row, (self.row + 1,))
+
+
+def require_plain(observations: Observations, model: str) -> None:
+    """For a model that fixes its own layout of measurements."""
+    extras = observations.where, observations.experiment, observations.weighted_by, observations.gradient or None
+    if any(extra is not None for extra in extras):
+        raise InputError(f"{model} fixes what is observed and where: give Observations(None, values, sd) alone")

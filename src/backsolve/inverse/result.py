@@ -39,7 +39,7 @@ class Recovered:
     """One unknown: its values, and where they lie."""
 
     kind: str
-    """ "cells", "nodes", "zones" or "scalar"."""
+    """ "cells", "nodes", "boundary", "zones" or "scalar"."""
     values: Array
     points: Array
     extras: dict[str, Array] = field(default_factory=dict)

@@ -12,13 +12,18 @@ from backsolve.mesh.mesh import Mesh
 
 
 class Basis:
-    """Functions on a mesh: constant on each cell (degree 0), or continuous and of degree 1 or 2."""
+    """Functions on a mesh: constant on each cell (degree 0), or continuous and of degree 1 or 2.
 
-    def __init__(self, mesh: Mesh, degree: int) -> None:
+    `unknowns` numbers the nodes of each cell. Cells that are given the same number share that value.
+    """
+
+    def __init__(self, mesh: Mesh, degree: int, unknowns: Indices | None = None) -> None:
         self.mesh = mesh
         self.element = Element(mesh.dimension, mesh.element.box, degree)
         self.unknowns: Indices
-        if degree == 0:
+        if unknowns is not None:
+            self.unknowns = unknowns
+        elif degree == 0:
             self.unknowns = np.arange(len(mesh.cells))[:, None]
         elif degree == 1:
             self.unknowns = mesh.cells

@@ -69,6 +69,8 @@ class Element:
             line, weights = np.polynomial.legendre.leggauss(order // 2 + 1)
             picks = np.array(list(product(range(len(line)), repeat=self.dimension)))[:, ::-1]
             return (line[picks] + 1.0) / 2.0, np.prod(weights[picks] / 2.0, axis=1)
+        if order < 2:
+            return Element(self.dimension, False, 0).nodes, np.array([self.volume])
         from skfem.quadrature import get_quadrature_tet, get_quadrature_tri
 
         points, weights = (get_quadrature_tri if self.dimension == 2 else get_quadrature_tet)(order)

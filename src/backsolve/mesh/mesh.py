@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import permutations
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -102,11 +103,14 @@ class Mesh:
         return np.flatnonzero(outer)
 
 
-def grid(cells: int | Sequence[int | ArrayLike], size: float | Sequence[float] = 1.0) -> Mesh:
+def grid(
+    cells: int | Sequence[int | ArrayLike], size: float | Sequence[float] = 1.0, *, simplices: bool = False
+) -> Mesh:
     """A tensor grid in 1D, 2D or 3D.
 
     Each entry of `cells` is the number of equal cells from 0 to `size` along that axis, or the coordinates
     of its grid lines. The boundaries are left and right (x), front and back (y in 3D), bottom and top.
+    With `simplices`, each cell is cut into two triangles or six tetrahedra.
     """
     entries = [cells] if isinstance(cells, int | np.integer) else list(cells)
     if len(entries) not in _SIDES:
@@ -123,7 +127,21 @@ def grid(cells: int | Sequence[int | ArrayLike], size: float | Sequence[float] =
         if lines.ndim != 1 or len(lines) < 2 or not (np.isfinite(lines).all() and (np.diff(lines) > 0).all()):
             raise InputError(f"the {name} axis needs a positive number of cells and size, or increasing lines")
         axes.append(lines)
-    return logical_grid(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1))
+    boxes = logical_grid(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1))
+    return _kuhn(boxes) if simplices and len(axes) > 1 else boxes
+
+
+def _kuhn(boxes: Mesh) -> Mesh:
+    """A simplex for each path along the edges from a box's lowest corner to its highest."""
+    paths = np.array([np.cumsum([0, *(1 << axis for axis in order)]) for order in permutations(range(boxes.dimension))])
+    mesh = Mesh(boxes.points, boxes.cells[:, paths].reshape(-1, boxes.dimension + 1))
+    corners = paths[:, mesh.element.facet_nodes].reshape(-1, boxes.dimension)  # of all the facets in a box
+    boundaries = {}
+    for name, facets in boxes.boundaries.items():
+        cells, sides = boxes.split_facets(facets)
+        within = np.flatnonzero(np.isin(corners, boxes.element.facet_nodes[sides[0]]).all(axis=1))
+        boundaries[name] = (cells[:, None] * len(corners) + within).ravel()
+    return Mesh(mesh.points, mesh.cells, None, boundaries)
 
 
 def logical_grid(vertices: Array) -> Mesh:

@@ -72,7 +72,7 @@ class Part(Protocol):
 
     @property
     def kind(self) -> str:
-        """ "cells", "nodes", "zones" or "scalar"."""
+        """ "cells", "nodes", "boundary", "zones" or "scalar"."""
 
     @property
     def volumes(self) -> Array:

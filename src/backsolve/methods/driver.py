@@ -114,6 +114,8 @@ def _unknowns(objective: Objective, final: Iterate) -> dict[str, Recovered]:
             final.parameter[where],
             part.points,
             {} if coverage is None else {"coverage": coverage[where] / part.volumes},
+            logarithmic=objective.variables.is_logarithmic(name),
+            zones=getattr(part, "zones", None),
         )
         for (name, part), where in zip(objective.space.parts.items(), objective.space.slices.values(), strict=True)
     }

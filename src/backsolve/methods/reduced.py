@@ -12,9 +12,9 @@ from backsolve.arrays import Array, Operator, Sparse
 from backsolve.errors import InputError
 from backsolve.inverse.objective import Objective, Point
 from backsolve.linalg.krylov import Solved, conjugate_gradients
+from backsolve.linalg.search import backtrack
 from backsolve.methods.contract import Aim, Step
 from backsolve.methods.forecast import Direction, aim_step
-from backsolve.methods.search import backtrack
 from backsolve.methods.smoothing import Smoothing
 
 _CG_LIMIT = 2000

@@ -3,6 +3,7 @@
 from matplotlib.figure import Figure
 
 from backsolve.inverse.result import Result
+from backsolve.report.fields import draw_fields
 from backsolve.report.section import draw_section
 
 
@@ -11,4 +12,4 @@ def is_line(result: Result) -> bool:
 
 
 def draw(result: Result) -> Figure:
-    return draw_section(result)
+    return draw_section(result) if is_line(result) else draw_fields(result)

@@ -14,7 +14,7 @@ from backsolve.arrays import Array, Sparse
 from backsolve.errors import InputError, SolveError
 from backsolve.inverse.maps import Log
 from backsolve.inverse.model import Response, Sampling
-from backsolve.inverse.observations import Observations, checked
+from backsolve.inverse.observations import Observations, checked, require_plain
 from backsolve.inverse.stored import Curvature, Linearization
 from backsolve.linalg import threads
 from backsolve.linalg.direct import Analysis, Factor, PivotError
@@ -60,8 +60,7 @@ class Line:
         self._spare: tuple[Array, list[Factor]] | None = None  # of unit ground, for a uniform start to reuse
 
     def sample(self, observations: Observations) -> Sampling:
-        if observations.where is not None:
-            raise InputError("a survey fixes where it is observed: pass None as the observations' place")
+        require_plain(observations, "a survey")
         values, sd = checked(observations.values, observations.sd, (len(self.layout.readings),))
         return Sampling(self.receivers, values, sd, np.ones_like(sd), None, self._labels, self.layout.electrodes)
 

@@ -1,0 +1,112 @@
+"""Finding points and named parts in a mesh."""
+
+from typing import Any
+
+import numpy as np
+
+from backsolve.arrays import Array, Indices
+from backsolve.errors import InputError, unknown_name
+from backsolve.mesh.mesh import Mesh
+from backsolve.mesh.space import on_points, place
+
+_SLACK = 1e-7  # of a cell
+
+
+def as_points(given: Any, dimension: int, what: str) -> Array:
+    """(count, dimension), also from one point, or in 1D from a list of numbers."""
+    try:
+        points = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be an array of coordinates") from None
+    if points.ndim < 2 and (dimension == 1 or points.size == dimension):
+        points = points.reshape(-1, dimension)
+    if points.ndim != 2 or points.shape[1] != dimension or not len(points):
+        raise InputError(f"{what} have shape {points.shape}, but need a row of {dimension} coordinates each")
+    return points
+
+
+class Outside(InputError):
+    """A point, number `row`, is not in the mesh."""
+
+    def __init__(self, what: str, row: int, point: Array, mesh: Mesh) -> None:
+        box = f"which spans {place(mesh.points.min(axis=0))} to {place(mesh.points.max(axis=0))}"
+        self.row = row
+        self.cause = f"at {place(point)} " + (
+            f"lies outside the mesh, {box}" if np.isfinite(point).all() else "is not finite"
+        )
+        super().__init__(f"{what} {row} (counting from 0) {self.cause}")
+
+
+def locate(mesh: Mesh, points: Array, what: str) -> tuple[Indices, Array]:
+    """The cell of each point, and its reference coordinates there. `what` names one of them in a message."""
+    outside = ~np.isfinite(points).all(axis=1)
+    if not outside.any():
+        cells = _search(mesh, points) if mesh.shape is None else _look_up(mesh, mesh.shape, points)
+        reference, excess = _reference(mesh, cells, points)
+        outside = excess > _SLACK
+    if outside.any():
+        raise Outside(what, int(np.argmax(outside)), points[np.argmax(outside)], mesh)
+    return cells, reference
+
+
+def _reference(mesh: Mesh, cells: Indices, points: Array) -> tuple[Array, Array]:
+    """The reference coordinates, and how far they lie outside the cell."""
+    offsets = points - mesh.points[mesh.cells[cells, 0]]
+    reference = np.einsum("...ab,...b->...a", mesh.inverse_jacobians[cells], offsets)
+    top = reference.max(axis=-1) if mesh.element.box else reference.sum(axis=-1)
+    return reference, np.maximum(top - 1.0, -reference.min(axis=-1))
+
+
+def _look_up(mesh: Mesh, shape: tuple[int, ...], points: Array) -> Indices:
+    index, stride = [], 1
+    for axis, count in enumerate(shape):
+        inner_lines = mesh.points[stride * np.arange(1, count), axis]
+        index.append(np.searchsorted(inner_lines, points[:, axis], side="right"))
+        stride *= count + 1
+    return np.asarray(np.ravel_multi_index(tuple(index), shape, order="F"))
+
+
+def _search(mesh: Mesh, points: Array) -> Indices:
+    """Try the cells with the nearest centres, and for the few points left, all cells."""
+    from scipy.spatial import KDTree
+
+    tree, total = KDTree(mesh.centres), len(mesh.cells)
+    cells, lost = np.zeros(len(points), dtype=np.int64), np.arange(len(points))
+    for tried in (min(6, total), min(48, total)):
+        near = tree.query(points[lost], tried)[1].reshape(len(lost), tried)
+        excess = _reference(mesh, near, points[lost, None])[1]
+        cells[lost] = near[np.arange(len(lost)), excess.argmin(axis=1)]
+        lost = lost[excess.min(axis=1) > _SLACK]
+    for index in lost:
+        excess = _reference(mesh, np.arange(total), points[index])[1]
+        cells[index] = excess.argmin()
+        if excess.min() > _SLACK:
+            break  # it will be refused, so the others do not matter
+    return cells
+
+
+def facets_of(mesh: Mesh, where: Any) -> Indices:
+    """Of a named boundary, of a tuple of them, or of the outer facets whose middles satisfy a function of x."""
+    if isinstance(where, tuple):
+        return np.unique(np.concatenate([facets_of(mesh, each) for each in where]))
+    if callable(where):
+        middles = mesh.points[mesh.facet_vertices(mesh.outer_facets)].mean(axis=1)
+        return _some(mesh.outer_facets[on_points(where, middles, "the choice of boundary") != 0], "boundary")
+    if where not in mesh.boundaries:
+        raise unknown_name("boundary", where, mesh.boundaries)
+    return mesh.boundaries[where]
+
+
+def cells_of(mesh: Mesh, where: Any) -> Indices:
+    """Of a named region, or those whose centres satisfy a function of x."""
+    if callable(where):
+        return _some(np.flatnonzero(on_points(where, mesh.centres, "the choice of subdomain")), "mesh")
+    if where not in mesh.regions:
+        raise unknown_name("boundary or region", where, [*mesh.boundaries, *mesh.regions])
+    return mesh.regions[where]
+
+
+def _some(chosen: Indices, of: str) -> Indices:
+    if not len(chosen):
+        raise InputError(f"the function of x chooses no part of the {of}")
+    return chosen

@@ -1,0 +1,114 @@
+"""Integrals over cells or facets: from unknowns to quadrature points, and back.
+
+Component 0 of a function is its value, and component 1 + a its derivative along axis a. Anything at the points
+has the shape (cells, points in each), or broadcasts to it.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from backsolve.arrays import Array, Indices
+from backsolve.mesh.basis import Basis
+from backsolve.mesh.element import Element
+from backsolve.mesh.mesh import Mesh
+
+
+class Quadrature:
+    """`reference` is (1, points, dimension) if all cells have the same reference points, else one set for each."""
+
+    def __init__(
+        self, mesh: Mesh, cells: Indices | slice, reference: Array, weights: Array, normals: Array | None = None
+    ) -> None:
+        self.mesh, self.cells, self.reference, self.weights, self.normals = mesh, cells, reference, weights, normals
+        self._inverse = mesh.inverse_jacobians[cells]
+        self._tables: dict[Element, Array] = {}
+
+    @classmethod
+    def on_cells(cls, mesh: Mesh, order: int, cells: Indices | slice = slice(None)) -> "Quadrature":
+        points, weights = mesh.element.quadrature(order)
+        return cls(mesh, cells, points[None], np.outer(mesh.volumes[cells] / mesh.element.volume, weights))
+
+    @classmethod
+    def on_facets(cls, mesh: Mesh, order: int, facets: Indices, tangential: bool = False) -> "Quadrature":
+        """With `tangential`, derivatives are those within the facet."""
+        cells, sides = mesh.split_facets(facets)
+        facet = Element(mesh.dimension - 1, mesh.element.box)
+        points, weights = facet.quadrature(order)
+        shares = facet.values(points) if facet.dimension else np.ones((1, 1))
+        normals = mesh.facet_normals(facets)
+        areas = np.linalg.norm(normals, axis=1)
+        normals = normals / areas[:, None]
+        reference = (shares @ mesh.element.nodes[mesh.element.facet_nodes])[sides]
+        rule = cls(mesh, cells, reference, np.outer(areas, weights / weights.sum()), normals)
+        if tangential:
+            rule._inverse = rule._inverse - (rule._inverse @ normals[:, :, None]) * normals[:, None, :]
+        return rule
+
+    @cached_property
+    def points(self) -> Array:
+        """(dimension, cells, points in each)"""
+        vertices = Basis(self.mesh, 1)
+        return np.array([self.evaluate(vertices, axis) for axis in self.mesh.points.T])
+
+    @cached_property
+    def _turns(self) -> list[list[tuple[int, Array | float]]]:
+        """Each component as a sum of reference components. On a grid the sums have one term."""
+        axes, size = range(self.mesh.dimension), np.abs(self._inverse).max(axis=(1, 2))
+        present = (np.abs(self._inverse) > 1e-14 * size[:, None, None]).any(axis=0)
+        turns: list[list[tuple[int, Array | float]]] = [[(0, 1.0)]]
+        return turns + [[(1 + r, self._inverse[:, r, a, None].copy()) for r in axes if present[r, a]] for a in axes]
+
+    def _table(self, basis: Basis) -> Array:
+        """The reference components of the basis: (components, 1 or cells, points, nodes)."""
+        element = basis.element
+        if element not in self._tables:
+            flat = self.reference.reshape(-1, self.mesh.dimension)
+            table = np.concatenate([element.values(flat)[None], element.gradients(flat)])
+            self._tables[element] = table.reshape(len(table), *self.reference.shape[:2], -1)
+        return self._tables[element]
+
+    def evaluate(self, basis: Basis, values: Array, component: int = 0) -> Array:
+        local, table = values[basis.unknowns[self.cells]], self._table(basis)
+        if basis.element.degree == 0 and component == 0:
+            return local
+        total = np.zeros((len(local), 1))
+        for index, (r, factor) in enumerate(self._turns[component]):
+            at = local @ table[r, 0].T if table.shape[1] == 1 else np.einsum("cn,cqn->cq", local, table[r])
+            at = at if component == 0 else np.multiply(at, factor, at)
+            total = at if index == 0 else total + at
+        return total
+
+    def integrate(self, basis: Basis, densities: Mapping[int, Array | float]) -> Array:
+        """Σ ∫ density × that component of each basis function."""
+        table, unknowns = self._table(basis), basis.unknowns[self.cells]
+        local = np.zeros(unknowns.shape)
+        for component, density in densities.items():
+            for r, factor in self._turns[component]:
+                weighted = self.weights * factor * density
+                local += weighted @ table[r, 0] if table.shape[1] == 1 else np.einsum("cq,cqn->cn", weighted, table[r])
+        return np.bincount(unknowns.ravel(), local.ravel(), basis.size).astype(float, copy=False)
+
+    def local(self, test: Basis, trial: Basis, densities: Mapping[tuple[int, int], Array | float]) -> Array:
+        """Each cell's matrix of Σ ∫ density × a component of a test function × one of a trial function."""
+        turned: dict[tuple[int, int], Array | float] = defaultdict(float)
+        for (a, b), density in densities.items():
+            for r, left in self._turns[a]:
+                for s, right in self._turns[b]:
+                    turned[r, s] = turned[r, s] + (left * right) * density
+        tests, trials = self._table(test), self._table(trial)
+        if not turned:
+            return np.zeros((len(self.weights), tests.shape[-1] * trials.shape[-1]))
+        weighted = np.hstack([self.weights * density for density in turned.values()])
+        products = np.hstack([tests[r][..., :, None] * trials[s][..., None, :] for r, s in turned])
+        products = products.reshape(*products.shape[:2], -1)
+        return np.asarray(weighted @ products[0] if len(products) == 1 else np.einsum("cq,cqn->cn", weighted, products))
+
+    def lumped(self, basis: Basis) -> Array:
+        """Positive weights for the unknowns: the mass matrix's diagonal, scaled to each cell's size."""
+        diagonal = (self.weights[:, None, :] @ self._table(basis)[0] ** 2)[:, 0]
+        diagonal[diagonal < 1e-20 * diagonal.max(axis=1, keepdims=True)] = 0.0
+        diagonal *= (self.weights.sum(axis=1) / diagonal.sum(axis=1))[:, None]
+        return np.bincount(basis.unknowns[self.cells].ravel(), diagonal.ravel(), basis.size).astype(float)

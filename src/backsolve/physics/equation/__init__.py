@@ -1,0 +1,1 @@
+"""A user's own equation, with derivatives from its pointwise functions."""

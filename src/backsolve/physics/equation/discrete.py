@@ -1,0 +1,182 @@
+"""The discrete equations h(u, m) = 0 and their sparse derivatives, at any state.
+
+A state is (nodes, experiments), and matrices act on it flattened. At a fixed node h = u − g, and all other rows
+see g in place of u there, so h_u is symmetric where the equation is.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from backsolve.arrays import Array, Indices, Sparse
+from backsolve.errors import SolveError
+from backsolve.linalg.pattern import Pattern
+from backsolve.mesh.basis import Basis
+from backsolve.mesh.space import Space
+from backsolve.physics.equation.form import STATE, Densities, Form, Values
+from backsolve.physics.equation.weak import WeakForm
+
+
+class Discretization:
+    """All that does not change with the state or the parameter."""
+
+    def __init__(self, weak: WeakForm, space: Space, bases: dict[str, Basis]) -> None:
+        self.weak, self.space, self.basis = weak, space, weak.basis
+        self.bases = {STATE: weak.basis, **bases}
+        self.shape = weak.basis.size, weak.experiments
+        self.linear = all(form.linear for form in weak.forms)
+        self.symmetric = all(form.symmetric for form in weak.forms)
+        self._patterns: dict[tuple[Basis, Basis], Pattern] = {}
+
+    def pattern(self, test: Basis, trial: Basis) -> Pattern:
+        if test is trial:
+            return test.pattern
+        if (test, trial) not in self._patterns:
+            self._patterns[test, trial] = Pattern(test.unknowns, trial.unknowns, (test.size, trial.size))
+        return self._patterns[test, trial]
+
+    @cached_property
+    def _fixed_entries(self) -> tuple[Indices, Array]:
+        pattern, fixed = self.basis.pattern, self.weak.fixed
+        rows = np.repeat(np.arange(self.basis.size, dtype=np.int32), np.diff(pattern.indptr))
+        touched = np.flatnonzero(fixed[rows] | fixed[pattern.indices])
+        return touched, (rows[touched] == pattern.indices[touched]) * 1.0
+
+    def constrain(self, values: Array) -> Array:
+        """Make the rows and columns of fixed nodes those of the identity."""
+        entries, replacements = self._fixed_entries
+        values[entries] = replacements
+        return values
+
+    def with_fixed_values(self, state: Array) -> Array:
+        return np.where(self.weak.fixed[:, None], self.weak.values, state)
+
+    def join(self, blocks: list[Sparse], square: bool) -> Sparse:
+        """One matrix on the flattened state from one for each experiment; if `square`, in its columns too."""
+        count = len(blocks)
+        if count == 1:
+            return blocks[0]
+        order = np.arange(self.basis.size * count).reshape(count, -1).T.ravel()
+        if square:
+            return sparse.block_diag(blocks, format="csr")[order][:, order]
+        return sparse.vstack(blocks, format="csr")[order]
+
+
+class Equations:
+    """At one state and parameter."""
+
+    def __init__(self, grid: Discretization, state: Array, parameter: Array, experiments: slice = slice(None)) -> None:
+        """`state` has a column for each of `experiments`."""
+        self._grid, self._weak, self._given = grid, grid.weak, state
+        self._parts = {name: parameter[where] for name, where in grid.space.slices.items()}
+        self._loads, self._fixed_values = (
+            np.broadcast_to(array, grid.shape)[:, experiments] for array in (self._weak.loads, self._weak.values)
+        )
+        self._state = np.where(self._weak.fixed[:, None], self._fixed_values, state)
+
+    def _forms(self, column: Array, adjoint: Array | None = None) -> Iterator[tuple[Form, Values]]:
+        symbols, basis = self._weak.symbols, self._grid.basis
+        sources: dict[Any, tuple[Basis, Array, int]] = {s: (basis, column, a) for a, s in enumerate(symbols.state)}
+        sources |= {s: (self._grid.bases[name], self._parts[name], 0) for name, s in symbols.unknowns.items()}
+        if adjoint is not None:
+            sources |= {s: (basis, adjoint, a) for a, s in enumerate(symbols.test)}
+        return ((form, Values(form, sources)) for form in self._weak.forms)
+
+    def _blocks(self, densities: list[tuple[Form, Densities]]) -> dict[tuple[str, str], Array]:
+        """The values, on its pattern, of each block that these densities touch."""
+        blocks: dict[tuple[str, str], Any] = defaultdict(float)
+        for form, entries in densities:
+            grouped: dict[tuple[str, str], dict[tuple[int, int], Array]] = defaultdict(dict)
+            for ((row, a), (column, b)), density in entries.items():
+                grouped[row, column][a, b] = density
+            for (row, column), group in grouped.items():
+                test, trial = self._grid.bases[row], self._grid.bases[column]
+                local = form.rule.local(test, trial, group)
+                blocks[row, column] += self._grid.pattern(test, trial).values(local, form.rule.cells)
+        return blocks
+
+    def _matrix(self, blocks: dict[tuple[str, str], Array], rows: list[str], columns: list[str]) -> Sparse:
+        """With nothing in the rows or columns of fixed nodes."""
+
+        def one(row: str, column: str) -> Sparse:
+            test, trial = self._grid.bases[row], self._grid.bases[column]
+            if (row, column) not in blocks:
+                return sparse.csr_array((test.size, trial.size))
+            pattern, values = self._grid.pattern(test, trial), blocks[row, column]
+            if row == STATE:
+                values[np.repeat(self._weak.fixed, np.diff(pattern.indptr))] = 0.0
+            if column == STATE:
+                values[self._weak.fixed[pattern.indices]] = 0.0
+            return pattern.matrix(values)
+
+        if len(rows) == len(columns) == 1:
+            return one(rows[0], columns[0])
+        return sparse.block_array([[one(row, column) for column in columns] for row in rows], format="csr")
+
+    def _integrals(self, column: Array) -> Array:
+        vectors = (form.rule.integrate(self._grid.basis, form.residual(values)) for form, values in self._forms(column))
+        return sum(vectors, np.zeros(len(column)))
+
+    @cached_property
+    def _unconstrained(self) -> list[Array]:
+        """The values of h_u for each experiment, or for all at once if the equation is linear."""
+        found = []
+        for column in self._state.T[: 1 if self._grid.linear else None]:
+            densities = []
+            for form, values in self._forms(column):
+                densities.append((form, form.by_state(values)))
+                if form.rule.normals is None:
+                    _require_elliptic(densities[-1][1], values)
+            blocks = self._blocks(densities)
+            found.append(blocks.get((STATE, STATE), np.zeros(len(self._grid.basis.pattern.indices))))
+        return found
+
+    @cached_property
+    def jacobians(self) -> list[Array]:
+        return [self._grid.constrain(values.copy()) for values in self._unconstrained]
+
+    @cached_property
+    def residual(self) -> Array:
+        if self._grid.linear:
+            matrix = self._grid.basis.pattern.matrix(self._unconstrained[0])
+            inner = matrix @ self._state + self._integrals(np.zeros(len(self._state)))[:, None]
+        else:
+            inner = np.column_stack([self._integrals(column) for column in self._state.T])
+        return np.where(self._weak.fixed[:, None], self._given - self._fixed_values, inner - self._loads)
+
+    @cached_property
+    def by_state(self) -> Sparse:
+        matrices = [self._grid.basis.pattern.matrix(values) for values in self.jacobians]
+        return self._grid.join(matrices * (self._state.shape[1] // len(matrices)), square=True)
+
+    def _each(self, derivative: Callable[[Form, Values], Densities], adjoint: Array | None = None) -> Iterator[Any]:
+        for index, column in enumerate(self._state.T):
+            multiplier = None if adjoint is None else np.where(self._weak.fixed, 0.0, adjoint[:, index])
+            yield self._blocks([(form, derivative(form, values)) for form, values in self._forms(column, multiplier)])
+
+    @cached_property
+    def by_parameter(self) -> Sparse:
+        each = self._each(lambda form, values: form.by_parameter(values))
+        return self._grid.join([self._matrix(blocks, [STATE], list(self._parts)) for blocks in each], square=False)
+
+    def second(self, adjoint: Array) -> tuple[Sparse, Sparse, Sparse]:
+        """The uu, um and mm blocks of the Hessian of λᵀh."""
+        names, state, mixed, own = list(self._parts), [], [], 0
+        for blocks in self._each(lambda form, values: form.second(values), adjoint):
+            state.append(self._matrix(blocks, [STATE], [STATE]))
+            mixed.append(self._matrix(blocks, [STATE], names))
+            own = own + self._matrix(blocks, names, names)
+        return self._grid.join(state, square=True), self._grid.join(mixed, square=False), own
+
+
+def _require_elliptic(densities: Densities, values: Values) -> None:
+    for (row, column), density in densities.items():
+        if row == column and row[1] > 0 and density.min() < 0.0:
+            raise SolveError(
+                f"the coefficient d(flux)/d(grad_u) is negative, {density.min():.4g}, "
+                f"{values.describe(density == density.min())}. Log() or Bounds() keeps an unknown positive"
+            )

@@ -1,0 +1,118 @@
+"""One integral ∫ Σ c_a v_a of the weak form, where v_0 is the test function and v_1... its gradient.
+
+The coefficients c_a are expressions in the state's components, the unknowns and x. SymPy differentiates them, so
+every block of the Jacobian and of the Hessian of λᵀh is again an integral of known densities.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import sympy
+
+from backsolve.arrays import Array
+from backsolve.errors import SolveError
+from backsolve.mesh.basis import Basis
+from backsolve.mesh.quadrature import Quadrature
+from backsolve.mesh.space import place
+from backsolve.physics.equation.symbols import Symbols
+
+STATE = "u"
+Variable: TypeAlias = tuple[str, int]
+"""The state or an unknown, and its component."""
+Densities: TypeAlias = dict[tuple[Variable, Variable], Array]
+
+
+class Form:
+    def __init__(
+        self,
+        name: str,
+        rule: Quadrature,
+        coefficients: list[Any],
+        symbols: Symbols,
+        data: Mapping[Any, Callable[[Quadrature], Array]],
+    ) -> None:
+        """`data` says how to evaluate each symbol that is known."""
+        self.name, self.rule, self._symbols = name, rule, symbols
+        self._coefficients = {a: c for a, c in enumerate(map(sympy.sympify, coefficients)) if c != 0}
+        self.free = set().union(*(c.free_symbols for c in self._coefficients.values()))
+        self._known = {symbol: data[symbol](rule) for symbol in self.free if symbol in data}
+        self._state = {(STATE, a): symbol for a, symbol in enumerate(symbols.state)}
+        self._unknowns = {(name, 0): symbol for name, symbol in symbols.unknowns.items()}
+        by_state = self._slopes(self._state)
+        self.linear = not any(slope.has(*symbols.state) for slope in by_state.values()) and not any(
+            piece.has(*symbols.state)
+            for c in self._coefficients.values()
+            for piece in c.atoms(sympy.core.relational.Relational)
+        )
+        self.symmetric = all(sympy.expand(s - by_state.get((b, a), 0)) == 0 for (a, b), s in by_state.items())
+        self.residual = self._compile(self._coefficients, "value")
+        self.by_state = self._compile(by_state, "derivative by u")
+
+    def _slopes(self, variables: Mapping[Variable, Any]) -> dict[tuple[Variable, Variable], Any]:
+        slopes = {
+            ((STATE, a), variable): _differentiate(c, symbol)
+            for a, c in self._coefficients.items()
+            for variable, symbol in variables.items()
+        }
+        return {key: slope for key, slope in slopes.items() if slope != 0}
+
+    @cached_property
+    def by_parameter(self) -> Callable[["Values"], Densities]:
+        return self._compile(self._slopes(self._unknowns), "derivative by an unknown")
+
+    @cached_property
+    def second(self) -> Callable[["Values"], Densities]:
+        """Of λᵀh. Blocks below the diagonal, an unknown against the state, are left out."""
+        total = sum((c * self._symbols.test[a] for a, c in self._coefficients.items()), sympy.S.Zero)
+        variables = self._state | self._unknowns
+        bends = {
+            (first, second): _differentiate(_differentiate(total, variables[first]), variables[second])
+            for first in variables
+            for second in (variables if first[0] == STATE else self._unknowns)
+        }
+        return self._compile({key: bend for key, bend in bends.items() if bend != 0}, "second derivative")
+
+    def _compile(self, expressions: dict[Any, Any], what: str) -> Callable[["Values"], dict[Any, Array]]:
+        needed = list(set().union(*(expression.free_symbols for expression in expressions.values())))
+        exact = [e.xreplace({n: sympy.Float(n, 17) for n in e.atoms(sympy.Float)}) for e in expressions.values()]
+        # Conditions are not shared out, for NumPy's select cannot take them as numbers.
+        function = sympy.lambdify(needed, exact, "numpy", cse=not any(e.has(sympy.Piecewise) for e in exact))
+
+        def evaluate(values: "Values") -> dict[Any, Array]:
+            with np.errstate(all="ignore"):
+                results = function(*(self._known[s] if s in self._known else values[s] for s in needed))
+            results = [np.asarray(result, dtype=float) for result in results]
+            for result in results:
+                if not np.isfinite(result).all():
+                    raise SolveError(f"the {what} of {self.name} is not finite {values.describe(~np.isfinite(result))}")
+            return dict(zip(expressions, results, strict=True))
+
+        return evaluate
+
+
+def _differentiate(expression: Any, symbol: Any) -> Any:
+    """Almost everywhere: the kink of |u| has no curvature."""
+    return expression.diff(symbol).replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
+
+
+class Values:
+    """The symbols of one experiment at a form's points, each evaluated when first asked for."""
+
+    def __init__(self, form: Form, sources: Mapping[Any, tuple[Basis, Array, int]]) -> None:
+        self._form, self._sources = form, sources
+        self._values: dict[Any, Array] = {}
+
+    def __getitem__(self, symbol: Any) -> Array:
+        if symbol not in self._values:
+            self._values[symbol] = self._form.rule.evaluate(*self._sources[symbol])
+        return self._values[symbol]
+
+    def describe(self, wrong: Any) -> str:
+        """The first place that is wrong, and what the variables are there."""
+        shape = self._form.rule.weights.shape
+        index = np.unravel_index(np.argmax(np.broadcast_to(wrong, shape)), shape)
+        shown = [symbol for symbol, source in self._sources.items() if symbol in self._form.free and source[2] == 0]
+        state = ", ".join(f"{symbol.name} = {np.broadcast_to(self[symbol], shape)[index]:.4g}" for symbol in shown)
+        return f"at {place(self._form.rule.points[:, index[0], index[1]])}" + (f", where {state}" if state else "")

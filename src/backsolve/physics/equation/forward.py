@@ -1,0 +1,147 @@
+"""Solving the discrete equations: one factorization if they are linear, else Newton's method with a line search.
+
+The search lowers the norm of the Newton correction that the current Jacobian would give (Deuflhard 2004), which
+unlike the residual does not depend on how the equations are scaled.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from backsolve.arrays import Array
+from backsolve.errors import SolveError
+from backsolve.inverse.model import Sampling
+from backsolve.inverse.stored import Curvature, Linearization
+from backsolve.linalg import threads
+from backsolve.linalg.direct import Analysis, PivotError, Solver
+from backsolve.linalg.search import backtrack
+from backsolve.mesh.parts import assemble
+from backsolve.mesh.quadrature import Quadrature
+from backsolve.mesh.space import place
+from backsolve.physics.equation.discrete import Discretization, Equations
+
+_NEWTON_STEPS = 100
+_TOLERANCE = 1e-9  # of the last correction, which is still applied
+_SINGULAR = 1e14
+
+
+class Forward:
+    def __init__(self, grid: Discretization, guess: Array | None) -> None:
+        self.grid, self._guess = grid, guess
+
+    @cached_property
+    def _analysis(self) -> Analysis:
+        return Analysis(self.grid.basis.pattern, self.grid.basis.positions)
+
+    def factor(self, values: Array) -> Solver:
+        """A matrix on the state's pattern. A trial solve finds one that is singular but for rounding."""
+        try:
+            factor = None
+            if self.grid.symmetric:
+                try:
+                    factor = self._analysis.cholesky(values)
+                except PivotError:
+                    factor = None
+            factor = factor or self._analysis.lu(values)
+            scale = np.add.reduceat(np.abs(values), self.grid.basis.pattern.indptr[:-1])
+            trial = np.abs(factor.solve(scale * np.random.default_rng(0).uniform(0.5, 1.0, len(scale))))
+            if trial.max() < _SINGULAR:
+                return factor
+            node = int(np.argmax(trial))
+        except PivotError as error:
+            node = error.unknown
+        raise SolveError(
+            f"the forward problem is singular: nothing fixes u near {place(self.grid.basis.points[node])}. "
+            "It needs a Dirichlet or Robin condition, or a reaction, and a coefficient that is not zero"
+        )
+
+    @cached_property
+    def first_guess(self) -> Array:
+        """The user's, else the harmonic function with the Dirichlet values, which stays within their range."""
+        grid = self.grid
+        state = grid.with_fixed_values(
+            np.zeros(grid.shape) if self._guess is None else self._guess[:, None] + np.zeros(grid.shape)
+        )
+        if self._guess is not None or not state.any():
+            return state
+        rule = Quadrature.on_cells(grid.basis.mesh, 2 * grid.basis.element.degree)
+        laplacian = assemble(rule, grid.basis, {(a, a): 1.0 for a in range(1, rule.mesh.dimension + 1)})
+        residual = np.where(grid.weak.fixed[:, None], 0.0, laplacian @ state)
+        return state - self.factor(grid.constrain(laplacian.data)).solve(residual)
+
+    def solve(self, parameter: Array, guess: Array | None = None) -> tuple[Array, list[Solver]]:
+        """The state, and h_u there: one factor for all experiments, or one for each."""
+        if self.grid.linear:
+            state = self.grid.with_fixed_values(np.zeros(self.grid.shape))
+            equations = Equations(self.grid, state, parameter)
+            factor = self.factor(equations.jacobians[0])
+            return state - factor.solve(equations.residual), [factor]
+        start = self.first_guess if guess is None else guess
+        solved = [self._newton(parameter, start[:, [index]], index) for index in range(self.grid.shape[1])]
+        return np.hstack([state for state, _ in solved]), [factor for _, factor in solved]
+
+    def _newton(self, parameter: Array, state: Array, experiment: int) -> tuple[Array, Solver]:
+        def at(trial: Array) -> Equations:
+            return Equations(self.grid, trial, parameter, slice(experiment, experiment + 1))
+
+        equations, trouble = at(state), ""
+        for _ in range(_NEWTON_STEPS):
+            factor = self.factor(equations.jacobians[0])
+            step = -factor.solve(equations.residual)
+            size = float(np.abs(step).max() / (np.abs(state + step).max() or 1.0))
+            if size <= _TOLERANCE:
+                return state + step, factor if size < 1e-13 else self.factor(at(state + step).jacobians[0])
+
+            def evaluate(
+                length: float, state: Array = state, step: Array = step, factor: Solver = factor
+            ) -> tuple[float, Equations]:
+                trial = at(state + length * step)
+                with np.errstate(over="ignore", invalid="ignore"):
+                    value = 0.5 * float(np.sum(factor.solve(trial.residual) ** 2))
+                trial.jacobians  # noqa: B018  (raises where the coefficient is negative)
+                return value, trial
+
+            square = float(np.sum(step**2))
+            found = backtrack(evaluate, 0.5 * square, -square)
+            trouble = found.trouble or trouble
+            if found.trial is None:
+                if size < 1e-6:  # rounding allows no better
+                    return state, factor
+                break
+            state, equations = state + found.length * step, found.trial
+        worst = place(self.grid.basis.points[np.argmax(np.abs(step))])
+        which = f" of experiment {experiment}" if self.grid.shape[1] > 1 else ""
+        raise SolveError(
+            f"Newton's method did not solve the equation{which}; its last correction is largest at {worst}. "
+            + (f"On the way {trouble}" if trouble else "There may be no solution; if there is, give a `guess` near it")
+        )
+
+
+class Solution(Linearization):
+    def __init__(self, forward: Forward, parameter: Array, sampling: Sampling, guess: Array | None) -> None:
+        state, self._factors = forward.solve(parameter, guess)
+        super().__init__(state, sampling)
+        self.equations = Equations(forward.grid, state, parameter)
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        return solve_each(self._factors, rhs, transposed)
+
+    def push(self, change: Array) -> Array:
+        return np.asarray(self.equations.by_parameter @ change).reshape(self.state.shape)
+
+    def pull(self, adjoint: Array) -> Array:
+        return np.asarray(self.equations.by_parameter.T @ adjoint.ravel())
+
+    def curvature(self, adjoint: Array) -> Curvature:
+        state, mixed, own = self.equations.second(adjoint)
+        return lambda response, change: (
+            (state @ response.ravel() + mixed @ change).reshape(response.shape),
+            mixed.T @ response.ravel() + own @ change,
+        )
+
+
+def solve_each(factors: list[Solver], rhs: Array, transposed: bool) -> Array:
+    """With one factor for all experiments, or one for each."""
+    if len(factors) == 1:
+        return factors[0].solve(rhs, transposed)
+    return np.column_stack(threads.each(lambda i: factors[i].solve(rhs[:, i], transposed), range(len(factors))))

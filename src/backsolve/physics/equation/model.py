@@ -1,0 +1,114 @@
+"""The model of a user's equation."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from backsolve.arrays import Array
+from backsolve.errors import InputError
+from backsolve.inverse.maps import gather
+from backsolve.inverse.model import Response, Sampling
+from backsolve.inverse.observations import Observations
+from backsolve.linalg import threads
+from backsolve.mesh.basis import Basis
+from backsolve.mesh.mesh import Mesh
+from backsolve.mesh.space import Space, on_points
+from backsolve.physics.equation.unknowns import Field, Scalar, Zones
+
+Unknown: TypeAlias = Field | Zones | Scalar
+
+
+class Equation:
+    """−div flux + reaction = source, on linear or quadratic elements.
+
+    A function takes by name whichever it needs of `u`, `grad_u`, `m`, `x`, the unknowns and the `known` fields.
+    `source` and the boundary values are numbers, arrays or such functions; a list gives one for each experiment.
+    A boundary condition is one value for the whole boundary, or a dictionary by side: `dirichlet` is u, `neumann`
+    the inflow flux·n, and `robin` a tuple (a, g) for flux·n + a u = g. Elsewhere nothing flows. `guess` starts
+    Newton's method on a nonlinear equation, and `nitsche` imposes the Dirichlet values weakly.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        flux: Callable[..., Any],
+        reaction: Any = None,
+        *,
+        source: Any = 0.0,
+        dirichlet: Any = None,
+        neumann: Any = None,
+        robin: Any = None,
+        unknown: Unknown | Mapping[str, Unknown] | None = None,
+        known: Mapping[str, Any] | None = None,
+        degree: int = 1,
+        guess: Any = None,
+        nitsche: bool = False,
+    ) -> None:
+        # These bring in SymPy, which a survey has no use for.
+        from backsolve.physics.equation.discrete import Discretization
+        from backsolve.physics.equation.forward import Forward
+        from backsolve.physics.equation.weak import WeakForm
+
+        if not isinstance(mesh, Mesh):
+            raise InputError(
+                f"an Equation's first argument is a mesh from grid or read_mesh, not {type(mesh).__name__}"
+            )
+        if degree not in (1, 2):
+            raise InputError(f"the degree is 1 or 2, not {degree}")
+        unknowns = dict(unknown) if isinstance(unknown, Mapping) else {"m": Field() if unknown is None else unknown}
+        if not unknowns or not all(isinstance(each, Unknown) for each in unknowns.values()):
+            raise InputError(f"an unknown is a Field(), Zones() or Scalar(), not {unknown!r}")
+        vertices = Basis(mesh, 1)
+        basis = vertices if degree == 1 else Basis(mesh, degree)
+        bound = {name: each.bind(vertices) for name, each in unknowns.items()}
+        self.mesh, self.points = mesh, basis.points
+        self.space = Space(mesh, {name: part for name, (part, _) in bound.items()})
+        starts = {name: each.start for name, each in unknowns.items()}
+        self.start = gather(self.space, starts, np.zeros(self.space.size), "the start of")
+        self.maps = {name: each.map for name, each in unknowns.items() if each.map is not None}
+
+        weak = WeakForm(basis, list(unknowns), known or {})
+        weak.add_interior(flux, reaction, source)
+        weak.add_boundary(dirichlet, neumann, robin, nitsche)
+        self._grid = Discretization(weak, self.space, {name: own for name, (_, own) in bound.items()})
+        self._forward = Forward(self._grid, None if guess is None else on_points(guess, self.points, "the guess"))
+        for name, (part, _) in bound.items():
+            users = [form.rule for form in weak.forms if weak.symbols.unknowns[name] in form.free]
+            if part.kind == "boundary" and any(rule.normals is None for rule in users):
+                raise InputError(f"{name} lives on a boundary, so only a boundary condition can use it")
+
+    def _state(self, parameter: Any) -> Array:
+        with threads.blas_threads(1):
+            return self._forward.solve(gather(self.space, parameter, self.start, "the value of"))[0]
+
+    def solve(self, parameter: Any = None) -> Array:
+        """u at `points`, with a column for each experiment if there are several.
+
+        `parameter` is a number, an array, a function of x, or a dictionary of them by name; by default the start.
+        """
+        state = self._state(parameter)
+        return state[:, 0] if state.shape[1] == 1 else state
+
+    def predict(self, parameter: Any, where: Any, *, gradient: bool = False) -> Array:
+        """What `Observations(where, ...)` would see: (sites[, components][, experiments])."""
+        from backsolve.physics.equation.observe import find_sites, probe
+
+        sites = find_sites(self._grid.basis, where, gradient)
+        data = probe(self._grid.basis, sites, gradient) @ self._state(parameter)
+        shape = [len(sites.points), *[self.mesh.dimension] * gradient, *[data.shape[1]] * (data.shape[1] > 1)]
+        return np.asarray(data).reshape(shape)
+
+    def sample(self, observations: Observations) -> Sampling:
+        from backsolve.physics.equation.observe import sample
+
+        weak = self._grid.weak
+        for name, symbol in weak.symbols.unknowns.items():
+            if not any(symbol in form.free for form in weak.forms):
+                raise InputError(f"the unknown {name} appears nowhere in the equation, so no data can find it")
+        return sample(self._grid, observations)
+
+    def respond(self, parameter: Array, sampling: Sampling, previous: Response | None = None) -> Response:
+        from backsolve.physics.equation.forward import Solution
+
+        return Solution(self._forward, parameter, sampling, previous.state if isinstance(previous, Solution) else None)

@@ -1,0 +1,128 @@
+"""Observations of an equation's state or its gradient: at points, or over the domain, a subdomain or a boundary."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from backsolve.arrays import Array, Indices, Sparse
+from backsolve.errors import InputError, unknown_name
+from backsolve.inverse.model import Sampling
+from backsolve.inverse.observations import BadObservation, Observations, checked
+from backsolve.mesh.basis import Basis
+from backsolve.mesh.locate import as_points, cells_of, facets_of, locate
+from backsolve.mesh.quadrature import Quadrature
+from backsolve.mesh.space import place
+from backsolve.physics.equation.discrete import Discretization
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Where data are taken."""
+
+    points: Array
+    cells: Indices
+    reference: Array
+    measure: Array
+    scattered: bool = False
+    nodes: Indices | None = None
+
+
+def find_sites(basis: Basis, where: Any, gradient: bool) -> Sites:
+    """A region's values are taken at its nodes, and its gradients at Gauss points, where they are most accurate."""
+    mesh, degree = basis.mesh, basis.element.degree
+    names = where if isinstance(where, tuple) else (where,)
+    boundary = all(isinstance(name, str) and name in mesh.boundaries for name in names) and len(names) > 0
+    if not (where is None or boundary or callable(where) or isinstance(where, str)):
+        points = as_points(where, mesh.dimension, "the observation points")
+        return Sites(points, *locate(mesh, points, "observation"), np.ones(len(points)), scattered=True)
+    order = 2 * degree - (0 if not gradient else 1 if mesh.element.box else 2)
+    if boundary:
+        rule = Quadrature.on_facets(mesh, order, facets_of(mesh, where))
+    else:
+        rule = Quadrature.on_cells(mesh, order, slice(None) if where is None else cells_of(mesh, where))
+    if gradient:
+        cells = np.repeat(np.arange(len(mesh.cells))[rule.cells], rule.weights.shape[1])
+        reference = np.broadcast_to(rule.reference, (*rule.weights.shape, mesh.dimension)).reshape(len(cells), -1)
+        return Sites(rule.points.reshape(mesh.dimension, -1).T, cells, reference, rule.weights.ravel())
+    weights = rule.lumped(basis)
+    nodes = np.flatnonzero(weights)
+    owner = np.empty(basis.size, dtype=np.int64)
+    owner[basis.unknowns.ravel()] = np.arange(basis.unknowns.size)
+    cells, local = np.divmod(owner[nodes], basis.unknowns.shape[1])
+    return Sites(basis.points[nodes], cells, basis.element.nodes[local], weights[nodes], nodes=nodes)
+
+
+def probe(basis: Basis, sites: Sites, gradient: bool) -> Sparse:
+    """From one experiment's state to the data, ordered by site and then by component."""
+    if sites.nodes is not None:
+        return sparse.eye_array(basis.size, format="csr")[sites.nodes]
+    if not gradient:
+        return basis.interpolation(sites.cells, sites.reference)
+    axes = range(basis.mesh.dimension)
+    stacked = sparse.vstack([basis.interpolation(sites.cells, sites.reference, axis) for axis in axes], format="csr")
+    return stacked[np.arange(stacked.shape[0]).reshape(len(axes), -1).T.ravel()]
+
+
+def sample(grid: Discretization, observations: Observations) -> Sampling:
+    basis, (nodes, experiments) = grid.basis, grid.shape
+    sites = find_sites(basis, observations.where, observations.gradient)
+    count, components = len(sites.points), basis.mesh.dimension if observations.gradient else 1
+    if observations.experiment is None:
+        which = np.broadcast_to(np.arange(experiments), (count, components, experiments))
+    else:
+        which = np.broadcast_to(_experiments(observations.experiment, count, experiments), (count, components, 1))
+    try:
+        values, sd = checked(
+            _at_sites(observations.values, basis, sites, which.shape),
+            _at_sites(observations.sd, basis, sites, which.shape),
+            which.shape,
+        )
+    except BadObservation as error:
+        raise error.at(place(sites.points[error.row])) from None
+    site, component, _ = np.unravel_index(np.arange(which.size), which.shape)
+    rows = probe(basis, sites, observations.gradient)[site * components + component]
+    columns = rows.indices.astype(np.int64) * experiments + np.repeat(which.ravel(), np.diff(rows.indptr))
+    matrix = sparse.csr_array((rows.data, columns, rows.indptr), shape=(which.size, nodes * experiments))
+    labels = dict(zip("xyz", sites.points[site].T, strict=False))
+    labels |= {"component": component + 1.0} if observations.gradient else {}
+    labels |= {"experiment": which.ravel() + 1.0} if experiments > 1 else {}
+    coefficient = (
+        None if observations.weighted_by is None else _coefficient(grid, observations.weighted_by, sites)[site]
+    )
+    sensors = sites.points if sites.scattered else None
+    return Sampling(matrix, values, sd, sites.measure[site], coefficient, labels | {"sd": sd}, sensors)
+
+
+def _experiments(given: Any, count: int, experiments: int) -> Indices:
+    numbers = np.ravel(given)
+    if len(numbers) not in (1, count):
+        raise InputError(f"experiment has {len(numbers)} entries, but there are {count} points")
+    known = np.isin(numbers, np.arange(experiments))
+    if not known.all():
+        cause = f"names no experiment; there are {experiments}"
+        raise BadObservation(cause, int(np.argmin(known)), numbers.shape)
+    return numbers.astype(np.int64)[:, None, None]
+
+
+def _at_sites(given: Any, basis: Basis, sites: Sites, shape: tuple[int, ...]) -> Any:
+    """From a function of x, or for a region from values at all nodes. A list has an entry for each experiment."""
+    if isinstance(given, list) and given and callable(given[0]):
+        return np.stack([_at_sites(each, basis, sites, (*shape[:2], 1)) for each in given], axis=-1)
+    if callable(given):
+        with np.errstate(all="ignore"):
+            found = given(sites.points.T)
+        entries = found if isinstance(found, list | tuple) or np.ndim(found) > 1 else [found]
+        return np.column_stack([np.broadcast_to(entry, shape[0]) for entry in entries])
+    if sites.scattered or np.shape(given)[:1] != (basis.size,) or (shape[0] == basis.size and sites.nodes is not None):
+        return given
+    flat = np.asarray(given, dtype=float).reshape(basis.size, -1)
+    return (probe(basis, sites, False) @ flat).reshape(shape[0], *np.shape(given)[1:])
+
+
+def _coefficient(grid: Discretization, name: str, sites: Sites) -> Sparse:
+    if name not in grid.space.parts:
+        raise unknown_name("unknown", name, grid.space.parts)
+    own, first = grid.bases[name].interpolation(sites.cells, sites.reference), grid.space.slices[name].start
+    return sparse.csr_array((own.data, own.indices + first, own.indptr), shape=(len(sites.cells), grid.space.size))

@@ -1,0 +1,101 @@
+"""Calling a user's pointwise function on symbols."""
+
+import inspect
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import sympy
+
+from backsolve.errors import InputError, unknown_name
+
+_POSITIONAL = ("u", "grad_u", "m", "x")
+
+
+class Named:
+    """Several unknowns as m: m.name or m["name"]."""
+
+    def __init__(self, symbols: dict[str, Any]) -> None:
+        self._symbols = symbols
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._symbols:
+            raise unknown_name("unknown", name, self._symbols)
+        return self._symbols[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+
+class Symbols:
+    """The arguments that a pointwise function may name."""
+
+    def __init__(self, dimension: int, unknowns: Iterable[str], known: Iterable[str]) -> None:
+        self.state = [self.fresh("u"), *(self.fresh(f"u_{axis}") for axis in "xyz"[:dimension])]
+        """The components of u: its value and its derivatives."""
+        self.test = [self.fresh(f"v{i}") for i in range(dimension + 1)]
+        self.x = [self.fresh(axis) for axis in "xyz"[:dimension]]
+        self.unknowns = {name: self.fresh(name) for name in unknowns}
+        self.known = {name: self.fresh(name) for name in known}
+        for name in (*self.unknowns, *self.known):
+            taken = name in ("u", "grad_u", "x", "t") or (name in self.known and name in (*self.unknowns, "m"))
+            if taken or not str(name).isidentifier():
+                raise InputError(f"{name!r} cannot name an unknown or a known field: it is taken, or is no identifier")
+        self.arguments: dict[str, Any] = {
+            "u": self.state[0],
+            "grad_u": np.array(self.state[1:]),
+            "x": np.array(self.x),
+            "m": next(iter(self.unknowns.values())) if len(self.unknowns) == 1 else Named(self.unknowns),
+            **self.unknowns,
+            **self.known,
+        }
+
+    @staticmethod
+    def fresh(name: str) -> Any:
+        return sympy.Dummy(name, real=True)
+
+    def wanted(self, function: Any, what: str) -> tuple[list[str], bool]:
+        """The arguments that a function takes, and whether it takes them by name."""
+        try:
+            parameters = inspect.signature(function).parameters.values()
+        except (TypeError, ValueError):
+            return ["x"], False
+        plain = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        needed = [p.name for p in plain if p.default is p.empty or p.name in self.known]
+        strange = [name for name in needed if name not in self.arguments]
+        if not strange and not any(p.kind is p.POSITIONAL_ONLY for p in plain):
+            return needed, True
+        if len(needed) in (1, 4) and not getattr(function, "by_name", False):
+            return list(_POSITIONAL[-len(needed) :]), False
+        raise InputError(f"{what}: {unknown_name('argument', (strange or needed)[0], self.arguments)}")
+
+    def is_data(self, value: Any, what: str) -> bool:
+        """Whether it depends on x alone, and so needs no derivative and may use all of NumPy."""
+        return not callable(value) or self.wanted(value, what)[0] == ["x"]
+
+    def trace(self, function: Any, what: str, size: int) -> list[Any]:
+        """The `size` expressions that a function returns."""
+        if not callable(function):
+            raise InputError(f"{what} must be a function such as lambda u, grad_u, m, x: ..., not {function!r}")
+        names, by_name = self.wanted(function, what)
+        values = {name: self.arguments[name] for name in names}
+        values = {name: value.copy() if isinstance(value, np.ndarray) else value for name, value in values.items()}
+        try:
+            returned = function(**values) if by_name else function(*values.values())
+            entries = [sympy.sympify(entry, strict=True) for entry in np.array(returned, dtype=object).ravel()]
+            entries = [sympy.Piecewise((1, e), (0, True)) if e.is_Relational or e.is_Boolean else e for e in entries]
+        except InputError as error:
+            raise InputError(f"{what}: {error}") from None
+        except (TypeError, AttributeError, IndexError, ValueError, ArithmeticError) as error:
+            raise InputError(
+                f"{what} cannot be differentiated ({error}). It is called with symbols: use backsolve's exp, log, "
+                "sqrt, sin, cos, tanh and where in place of NumPy's and of `if`, and pass arrays through `known`"
+            ) from error
+        if len(entries) != size:
+            wanted = "one value" if size == 1 else f"{size} components, as in m * grad_u"
+            raise InputError(f"{what} must return {wanted}, not {len(entries)}")
+        if any(entry.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo, sympy.I) for entry in entries):
+            raise InputError(f"{what} holds a number that is not finite and real")
+        return entries

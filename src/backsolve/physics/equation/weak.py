@@ -1,0 +1,185 @@
+"""From a user's statement of an equation to its weak form: integrals, loads and fixed values.
+
+∫ F·∇v + r v dx + ∫_Robin a u v ds = ∫ f v dx + ∫_Neumann,Robin g v ds
+
+Nitsche's method adds −F·n v − (K ∇v)·n (u − g) + γ (n·Kn)/h (u − g) v on the Dirichlet boundary, K = ∂F/∂∇u.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from backsolve.arrays import Array, Indices
+from backsolve.errors import InputError
+from backsolve.mesh.basis import Basis
+from backsolve.mesh.locate import as_points, facets_of, locate
+from backsolve.mesh.quadrature import Quadrature
+from backsolve.mesh.space import on_points
+from backsolve.physics.equation.form import Form
+from backsolve.physics.equation.symbols import Symbols
+from backsolve.physics.equation.unknowns import PointSource
+
+_PENALTY = 10.0  # γ, times the square of the degree
+
+
+class WeakForm:
+    """Built term by term. A list in place of a value has an entry for each experiment."""
+
+    def __init__(self, basis: Basis, unknowns: list[str], known: Mapping[str, Any]) -> None:
+        self.basis, self.mesh = basis, basis.mesh
+        self.symbols = Symbols(self.mesh.dimension, unknowns, known)
+        self.forms: list[Form] = []
+        self.fixed = np.zeros(basis.size, dtype=bool)
+        self.loads: Array = np.zeros((basis.size, 1))
+        self.values: Array = np.zeros((basis.size, 1))
+        self._order = 2 * basis.element.degree
+        self._experiments: tuple[int, str] | None = None
+        self._data: dict[Any, Callable[[Quadrature], Array]] = {}
+        for axis, symbol in enumerate(self.symbols.x):
+            self._data[symbol] = partial(_coordinate, axis)
+        for name, symbol in self.symbols.known.items():
+            self._data[symbol] = partial(self.on_rule, known[name], name)
+
+    @property
+    def experiments(self) -> int:
+        return 1 if self._experiments is None else self._experiments[0]
+
+    def on_rule(self, value: Any, what: str, rule: Quadrature) -> Array:
+        """A number, a function of x, or values at the nodes, the vertices or the cells, at the rule's points."""
+        if callable(value):
+            return on_points(value, rule.points.reshape(self.mesh.dimension, -1).T, what).reshape(rule.weights.shape)
+        if np.size(value) == 1:
+            return on_points(value, self.mesh.points[:1], what)
+        bases = (self.basis, Basis(self.mesh, 1), Basis(self.mesh, 0))
+        for basis in bases:
+            if np.size(value) == basis.size:
+                return rule.evaluate(basis, on_points(value, basis.points, what))
+        raise InputError(
+            f"{what} has {np.size(value)} values, but there are {bases[0].size} nodes and {bases[2].size} cells"
+        )
+
+    def _each(self, value: Any, what: str) -> list[Any]:
+        if not isinstance(value, list):
+            return [value]
+        if not value or (self._experiments is not None and len(value) != self.experiments):
+            other = "" if self._experiments is None else f", but {self._experiments[1]} lists {self.experiments}"
+            raise InputError(f"{what} lists {len(value)} experiments{other}")
+        self._experiments = len(value), what
+        return value
+
+    def _expression(self, value: Any, what: str) -> Any:
+        if not self.symbols.is_data(value, what):
+            return self.symbols.trace(value, what, 1)[0]
+        symbol = self.symbols.fresh("given")
+        self._data[symbol] = partial(self.on_rule, value, what)
+        return symbol
+
+    def _load(self, rule: Quadrature, value: Any, what: str) -> Any:
+        """Adds to the loads what is known, and returns what depends on the state or the unknowns."""
+        if not self.symbols.is_data(value, what):
+            return self._expression(value, what)
+        columns = [self._vector(rule, each, what) for each in self._each(value, what)]
+        self.loads = self.loads + np.column_stack(columns)
+        return 0
+
+    def _vector(self, rule: Quadrature, value: Any, what: str) -> Array:
+        if isinstance(value, list | tuple):
+            return sum((self._vector(rule, term, what) for term in value), np.zeros(self.basis.size))
+        if isinstance(value, PointSource):
+            points = as_points(value.at, self.mesh.dimension, "the point sources")
+            deltas = self.basis.interpolation(*locate(self.mesh, points, "point source"))
+            return np.asarray(deltas.T @ on_points(value.strength, points, "the point source's strength"))
+        if not self.symbols.is_data(value, what):
+            raise InputError(
+                f"an entry of {what} may depend on x alone; put what all experiments share in the reaction"
+            )
+        return rule.integrate(self.basis, {0: self.on_rule(value, what, rule)})
+
+    def _add(self, name: str, rule: Quadrature, coefficients: list[Any]) -> None:
+        if any(coefficient != 0 for coefficient in coefficients):
+            self.forms.append(Form(name, rule, coefficients, self.symbols, self._data))
+
+    def add_interior(self, flux: Any, reaction: Any, source: Any) -> None:
+        rule = Quadrature.on_cells(self.mesh, self._order)
+        self._flux = self.symbols.trace(flux, "the flux", self.mesh.dimension)
+        rest = 0 if reaction is None else self._expression(reaction, "the reaction")
+        self._add("the equation", rule, [rest - self._load(rule, source, "the source"), *self._flux])
+
+    def add_boundary(self, dirichlet: Any, neumann: Any, robin: Any, nitsche: bool) -> None:
+        """One value in place of a dictionary holds wherever no other condition is named."""
+        kinds = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin}
+        named = [
+            (
+                kind,
+                f"the {kind} condition" + (f" on {where}" if isinstance(where, str) else ""),
+                facets_of(self.mesh, where),
+                value,
+            )
+            for kind, given in kinds.items()
+            if isinstance(given, Mapping)
+            for where, value in given.items()
+        ]
+        taken = np.concatenate([np.empty(0, dtype=int), *(facets for _, _, facets, _ in named)])
+        for index, (_, what, facets, _) in enumerate(named):
+            for _, other, others, _ in named[:index]:
+                if np.isin(facets, others).any():
+                    raise InputError(f"{other} and {what} hold on the same part of the boundary")
+        rest = [(kind, given) for kind, given in kinds.items() if given is not None and not isinstance(given, Mapping)]
+        if len(rest) > 1:
+            raise InputError(f"{rest[0][0]} and {rest[1][0]} both claim the whole boundary; name the sides of one")
+        remaining = np.setdiff1d(self.mesh.outer_facets, taken)
+        conditions = [(kind, f"the {kind} condition", remaining, given) for kind, given in rest if len(remaining)]
+        for kind, what, facets, value in conditions + named:
+            rule = Quadrature.on_facets(self.mesh, self._order, facets)
+            if kind == "neumann":
+                self._add(what, rule, [-self._load(rule, value, what)])
+            elif kind == "robin":
+                if not (isinstance(value, tuple) and len(value) == 2):
+                    raise InputError(f"{what} is a tuple (a, g), for flux·n + a u = g")
+                self._add(
+                    what,
+                    rule,
+                    [self._expression(value[0], what) * self.symbols.state[0] - self._load(rule, value[1], what)],
+                )
+            elif nitsche:
+                self._add_nitsche(rule, value, what)
+            else:
+                self._fix(facets, value, what)
+
+    def _fix(self, facets: Indices, value: Any, what: str) -> None:
+        cells, sides = self.mesh.split_facets(facets)
+        nodes = np.unique(self.basis.unknowns[cells[:, None], self.basis.element.facet_nodes[sides]])
+        columns = []
+        for each in self._each(value, what):
+            if not self.symbols.is_data(each, what):
+                raise InputError(f"{what} may depend on x alone, unless nitsche=True")
+            whole = not callable(each) and np.size(each) == self.basis.size
+            columns.append(on_points(np.ravel(each)[nodes] if whole else each, self.basis.points[nodes], what))
+        self.values = self.values + np.zeros(len(columns))
+        self.fixed[nodes], self.values[nodes] = True, np.column_stack(columns)
+
+    def _add_nitsche(self, rule: Quadrature, value: Any, what: str) -> None:
+        if isinstance(value, list):
+            raise InputError(f"with nitsche=True, {what} must be the same in all experiments")
+        assert rule.normals is not None
+        normal = [self._expression(0.0, what) for _ in self._flux]
+        penalty = self._expression(0.0, what)
+        heights = self.mesh.volumes[rule.cells] / rule.weights.sum(axis=1)
+        columns = *rule.normals.T, _PENALTY * self.basis.element.degree**2 / heights
+        for symbol, column in zip((*normal, penalty), columns, strict=True):
+            self._data[symbol] = partial(_by_facet, column)
+        gap = self.symbols.state[0] - self._expression(value, what)
+        outflow: Any = sum(n * component for n, component in zip(normal, self._flux, strict=True))
+        conormal = [outflow.diff(slope) for slope in self.symbols.state[1:]]
+        stiffness = sum(n * component for n, component in zip(normal, conormal, strict=True))
+        self._add(what, rule, [penalty * stiffness * gap - outflow, *(-component * gap for component in conormal)])
+
+
+def _coordinate(axis: int, rule: Quadrature) -> Array:
+    return np.asarray(rule.points[axis])
+
+
+def _by_facet(values: Array, rule: Quadrature) -> Array:
+    return values[:, None]
