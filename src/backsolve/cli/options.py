@@ -30,6 +30,17 @@ no_report = click.option("--no-report", is_flag=True, help="Skip model.png and r
 overwrite = click.option("--overwrite", is_flag=True, help="Replace what is there.")
 
 
+def positions(command: Any) -> Any:
+    """--electrodes, --topography and --spacing, for `read_survey`."""
+    for option in (
+        click.option("--spacing", type=float, metavar="METRES", help="The true distance between electrodes."),
+        click.option("--topography", type=PATH, metavar="TABLE", help="Points of the ground: x, z or x, y, z."),
+        click.option("--electrodes", type=PATH, metavar="TABLE", help="The true positions of the electrodes."),
+    ):
+        command = option(command)
+    return command
+
+
 def fraction(option: str, text: str | None, zero: bool = False) -> float | None:
     """3% or 0.03. A bare 1 or more is refused, for it could be either."""
     if text is None:

@@ -2,15 +2,19 @@
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
+
+import click
 
 from backsolve.errors import InputError
 
 if TYPE_CHECKING:
     from backsolve.inverse.result import Record, Result
+
+JOURNAL = "backsolve.journal"
 
 
 def say(text: str, stream: TextIO | None = None) -> None:
@@ -30,6 +34,8 @@ def naming(file: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
+        if isinstance(error.__cause__, OSError):  # about another file
+            raise
         raise InputError(f"{file}: {error}") from None
 
 
@@ -47,6 +53,12 @@ class Progress:
             f"{record.iteration:9d} {record.chi2:11.4g} {step if record.iteration else '':24} {record.seconds:8.2f}",
             sys.stderr,
         )
+
+
+def progress() -> Callable[["Record"], None]:
+    """What a command passes to `solve`. In a resumable command it keeps the checkpoints too."""
+    journal: Callable[[Record], None] = click.get_current_context().meta.get(JOURNAL, Progress())
+    return journal
 
 
 def finish(result: "Result", folder: Path) -> None:

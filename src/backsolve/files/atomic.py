@@ -1,6 +1,7 @@
 """Writing that leaves either the whole new file or the old one."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,12 +16,22 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())  # or a power cut could leave the new name on an empty file
         draft.replace(path)
     except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror or error}") from None
+        raise InputError(f"{path} cannot be written: {error.strerror or error}") from error
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def remove_drafts(folder: Path) -> None:
+    """Clear away what a killed process was writing."""
+    with suppress(OSError):
+        for path in folder.glob(".*.part.*"):
+            if re.fullmatch(r"\..+\.\d+\.part\.\w+", path.name):
+                path.unlink()
 
 
 def write_text(path: Path, text: str) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from backsolve.arrays import Array
 from backsolve.files.atomic import replacing, write_text
-from backsolve.files.store import FORMAT_VERSION
+from backsolve.files.job import FORMAT_VERSION
 from backsolve.inverse.result import Result
 
 # meshio's name for each cell, and where its vertices stand in ours.
@@ -45,10 +45,15 @@ def write_summary(result: Result, path: Path) -> None:
 def write_table(path: Path, columns: dict[str, Array]) -> None:
     text = io.StringIO()
     # A spreadsheet would run a name that starts like a formula.
-    csv.writer(text, lineterminator="\n").writerow("'" * (name[:1] in "=+-@") + name for name in columns)
-    row = ",".join(["%.12g"] * len(columns)) + "\n"
-    text.writelines(row % tuple(values) for values in np.column_stack(list(columns.values())).tolist())
-    write_text(path, text.getvalue())
+    csv.writer(text, lineterminator="\n").writerow("'" * (name[:1] in "=+-@\t\r") + name for name in columns)
+    row = ",".join(["%.15g"] * len(columns)) + "\n"
+    table = np.column_stack(list(columns.values()))
+    with replacing(path) as draft, draft.open("w", encoding="utf-8", errors="replace", newline="\n") as file:
+        file.write(text.getvalue())
+        for start in range(0, len(table), 4096):
+            file.write(
+                "".join(row % tuple(values) for values in table[start : start + 4096].tolist()).replace("nan", "")
+            )
 
 
 def _columns(result: Result, name: str) -> dict[str, Array]:

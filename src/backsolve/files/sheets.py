@@ -6,7 +6,8 @@ import zipfile
 from pathlib import Path
 
 from backsolve.errors import InputError
-from backsolve.files.text import decode, read_bytes, too_large
+from backsolve.files.inputs import read_bytes, too_large
+from backsolve.files.text import decode
 from backsolve.limits import FILE_BYTES
 
 _ROWS = 2**20  # the most that a sheet can hold

@@ -12,11 +12,10 @@ import numpy as np
 
 from backsolve.errors import InputError
 from backsolve.files.atomic import replacing
+from backsolve.files.job import FORMAT_VERSION, damaged, too_new
+from backsolve.files.outputs import RESULT_FILE
 from backsolve.inverse.result import Record, Recovered, Result
 from backsolve.mesh.mesh import Mesh
-
-FORMAT_VERSION = 1
-RESULT_FILE = "result.npz"
 
 _CLASSES = {kind.__name__: kind for kind in (Result, Record, Recovered, Mesh)}
 
@@ -74,8 +73,8 @@ def read_archive(path: Path) -> Any:
         zipfile.BadZipFile,
         zlib.error,
     ):
-        raise InputError(f"{path} is damaged, or was not written by backsolve") from None
-    raise InputError(f"{path} has format version {version}, and needs a newer backsolve")
+        raise damaged(path) from None
+    raise too_new(path, version)
 
 
 def load(path: str | os.PathLike[str]) -> Result:

@@ -139,12 +139,25 @@ def _with_resistances(survey: Survey, true_factors: bool, moving: bool) -> Surve
     return replace(survey, resistance=resistance, apparent_resistivity=None)
 
 
+@np.errstate(all="ignore")
+def _value_columns(survey: Survey) -> dict[str, Array]:
+    """r, and the half-space factor k and k·r for the eye. An rhoa that allows for terrain gives no r without a mesh."""
+    resistance, rhoa = survey.resistance, survey.apparent_resistivity
+    factors = np.nan_to_num(halfspace.geometric_factors(survey), posinf=0.0, neginf=0.0)
+    points = survey.electrodes if survey.topography is None else np.vstack([survey.electrodes, survey.topography])
+    if resistance is None and rhoa is not None and not np.ptp(points[:, -1]):
+        resistance = rhoa / factors
+    elif resistance is not None:
+        rhoa = factors * resistance
+    values = {"r": resistance, "rhoa": rhoa, "k": None if resistance is None else factors, "err": survey.error}
+    return {name: np.where(np.isinf(column), np.nan, column) for name, column in values.items() if column is not None}
+
+
 def write_survey(survey: Survey, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a survey: as a table if the name ends in .csv, else in the unified format."""
     file = Path(path)
     refuse_existing(file, overwrite)
-    values = {"r": survey.resistance, "rhoa": survey.apparent_resistivity, "err": survey.error}
-    given = {name: column for name, column in values.items() if column is not None}
+    given = _value_columns(survey)
     if file.suffix.lower() == ".csv":
         write_table(file, plain.columns_of(survey) | given)
     else:

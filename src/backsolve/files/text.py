@@ -1,12 +1,11 @@
 """Text files as people save them: the one place that decodes, splits lines and reads numbers."""
 
 import codecs
-import os
 from collections.abc import Iterator
 from pathlib import Path
 
 from backsolve.errors import InputError
-from backsolve.limits import FILE_BYTES
+from backsolve.files.inputs import read_bytes
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -15,24 +14,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-
-
-def read_bytes(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            chunks: list[bytes] = []
-            size = os.fstat(file.fileno()).st_size
-            while max(size, len(chunks) << 24) <= FILE_BYTES:  # a pipe has no size
-                if not (chunk := file.read(1 << 24)):
-                    return b"".join(chunks)
-                chunks.append(chunk)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    raise too_large(path)
-
-
-def too_large(path: Path) -> InputError:
-    return InputError(f"{path} holds more than the limit of {FILE_BYTES >> 20} MiB; split it, or export fewer columns")
 
 
 def read_text(path: Path) -> str:

@@ -1,12 +1,12 @@
 """What the one outer loop asks of a method, and what a rule for the weight tells it."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import Any, Protocol, runtime_checkable
 
 from backsolve.arrays import Array
 from backsolve.inverse.misfit import Fit
 from backsolve.inverse.objective import Objective
-from backsolve.inverse.result import Status
+from backsolve.inverse.result import Record, Status
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,37 @@ class Run(Protocol):
     def iterate(self) -> Iterate: ...
 
     def step(self, aim: Aim) -> Step: ...
+
+
+@runtime_checkable
+class Remembers(Protocol):
+    """A run whose next step depends on more than its variable."""
+
+    def memory(self) -> dict[str, Any]:
+        """Arrays, numbers, text and None, in tuples and dictionaries."""
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        """Called on a run that has just begun at the variable that goes with this memory."""
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    """All that a solve needs to go on. Without a history, it is only a variable to start from."""
+
+    history: tuple[Record, ...]
+    iterates: tuple[Array, ...]
+    memory: dict[str, Any] = field(default_factory=dict)
+    trouble: str = ""
+
+
+@runtime_checkable
+class Keeper(Protocol):
+    """A `progress` function that keeps checkpoints too."""
+
+    def recall(self) -> Checkpoint | None:
+        """Called once, as a solve starts."""
+
+    def keep(self, checkpoint: Checkpoint) -> None: ...
 
 
 class Method(Protocol):

@@ -11,7 +11,7 @@ from backsolve.inverse.objective import Objective, Point
 from backsolve.inverse.problem import Problem
 from backsolve.inverse.result import Record, Recovered, Result
 from backsolve.linalg import threads
-from backsolve.methods.contract import Aim, Iterate, Method, Step, Stop
+from backsolve.methods.contract import Aim, Checkpoint, Iterate, Keeper, Method, Remembers, Run, Step, Stop
 from backsolve.methods.reduced import GaussNewton
 from backsolve.methods.weights import Discrepancy, Fixed, Rule
 
@@ -35,10 +35,13 @@ def solve(
         raise InputError(f"expected a method such as GaussNewton(), not {method!r}")
     if max_iterations < 1:
         raise InputError(f"max_iterations must be 1 or more, not {max_iterations}")
-    history: list[Record] = []
-    kept: list[Array] = []
+    earlier = progress.recall() if isinstance(progress, Keeper) else None
+    history: list[Record] = list(earlier.history) if earlier else []
+    kept: list[Array] = list(earlier.iterates[: len(history)]) if earlier else []
+    began -= history[-1].seconds if history else 0.0
 
-    def record(at: Iterate, step: Step | None) -> None:
+    def record(run: Run, step: Step | None) -> None:
+        at = run.iterate
         entry = Record(len(history), 0.0, at.fit.chi2, at.fit.value, at.penalty, at.fit.score)
         entry = replace(entry, pde_solves=objective.solves, seconds=perf_counter() - began)
         if step is not None:
@@ -53,18 +56,26 @@ def solve(
             )
         history.append(entry)
         kept.append(at.variable)
+        if isinstance(progress, Keeper):
+            progress.keep(
+                Checkpoint(tuple(history), tuple(kept), run.memory() if isinstance(run, Remembers) else {}, trouble)
+            )
         if progress is not None:
             progress(entry)
 
     with threads.blas_threads(1):
         objective = Objective(problem)
         rule = _rule(weight, objective)
-        run, trouble = method.begin(objective, objective.variables.start), ""
-        record(run.iterate, None)
+        run, trouble = _begin(method, objective, earlier), earlier.trouble if earlier else ""
+        if progress is not None:
+            for entry in history:
+                progress(entry)
+        if not history:
+            record(run, None)
         while isinstance(advice := rule.advise(history), Aim) and len(history) <= max_iterations:
             step = run.step(advice)
             trouble = step.trouble or (trouble if step.length < 1.0 else "")
-            record(run.iterate, step)
+            record(run, step)
         if isinstance(advice, Aim):
             message = f"Not finished after {max_iterations} iterations. Allow more, or start nearer."
             advice = Stop("max_iterations", message, rule.best(history))
@@ -92,6 +103,19 @@ def solve(
         labels=objective.sampling.labels,
         sensors=objective.sampling.sensors,
     )
+
+
+def _begin(method: Method, objective: Objective, earlier: Checkpoint | None) -> Run:
+    if earlier is None:
+        return method.begin(objective, objective.variables.start)
+    if earlier.iterates[-1].shape != objective.variables.start.shape:
+        raise InputError("the checkpoint has other unknowns than this version makes of its input; start the run again")
+    run = method.begin(objective, earlier.iterates[-1])
+    if earlier.memory and isinstance(run, Remembers):
+        run.restore(earlier.memory)
+    if earlier.history:
+        objective.solves = earlier.history[-1].pde_solves
+    return run
 
 
 def _rule(weight: float | Rule | None, objective: Objective) -> Rule:

@@ -6,7 +6,7 @@ on neither the mesh nor the units.
 
 from dataclasses import dataclass
 from math import sqrt
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, Protocol
 
 from backsolve.arrays import Array, Operator, Sparse
 from backsolve.errors import InputError
@@ -75,6 +75,13 @@ class _Run:
         self._gain = 1.0
         if method.exact:
             point.require_second_derivatives()
+
+    def memory(self) -> dict[str, Any]:
+        return {"gain": self._gain, "smoothing": self._smoothing.memory()}
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        self._gain = memory["gain"]
+        self._smoothing.restore(self.iterate.variable, memory["smoothing"])
 
     def step(self, aim: Aim) -> Step:
         point, objective = self.iterate, self.iterate.objective

@@ -1,5 +1,8 @@
 """The regularizer's Hessian as a preconditioner of the reduced Hessian."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -28,6 +31,13 @@ class Smoothing:
         if hessian is not self._hessian:
             self._hessian, self._factor = hessian, None
         return hessian
+
+    def memory(self) -> dict[str, Any] | None:
+        return None if self._hessian is None else self._hessian.memory
+
+    def restore(self, variable: Array, memory: dict[str, Any] | None) -> None:
+        if memory is not None:
+            self._hessian = replace(self._objective.penalty.hessian(variable), memory=memory)
 
     def solve(self, rhs: Array) -> Array:
         """With the last Hessian, made definite. Unregularized entries pass unchanged."""

@@ -7,6 +7,7 @@ import numpy as np
 from backsolve.arrays import Array, Mask
 from backsolve.errors import InputError
 from backsolve.physics.resistivity import halfspace
+from backsolve.physics.resistivity.repeats import merge
 from backsolve.physics.resistivity.survey import POLE, Survey
 
 DEFAULT_ERROR = 0.03
@@ -50,24 +51,28 @@ def with_signs(survey: Survey) -> Survey:
     return survey
 
 
+@np.errstate(all="ignore")
 def screen(survey: Survey) -> Survey:
-    """Drop the readings that no ground could explain, each kind with a note."""
+    """Drop the readings that no ground could explain, each kind with a note, and merge repeats and reciprocals."""
     if survey.resistance is None and survey.apparent_resistivity is None:
         raise InputError("the survey has no measured values: it needs r, rhoa, or u and i")
-    survey = screen_geometry(survey)
-    name = "resistance" if survey.resistance is not None else "apparent_resistivity"
-    survey = survey.without(~np.isfinite(getattr(survey, name)), "the value is not finite, or no current flowed")
-    survey = survey.without(getattr(survey, name) == 0, "the value is zero")
+    survey = with_signs(screen_geometry(survey))
+    survey = survey.without(_null(survey), "M and N lie on one equipotential, so the geometric factor is infinite")
+    survey = survey.without(~(np.abs(_apparent(survey)) < 1e30), "the value is not finite, or no current flowed")
+    survey = survey.without(np.abs(_apparent(survey)) < 1e-30, "the value is zero")
+    return merge(survey.without(_apparent(survey) < 0, "the apparent resistivity is negative"))
+
+
+def _apparent(survey: Survey) -> Array:
     if survey.resistance is None:
-        survey = survey.without(getattr(survey, name) < 0, "the apparent resistivity is negative")
-    return survey.without(_null(survey), "M and N lie on one equipotential, so the geometric factor is infinite")
+        assert survey.apparent_resistivity is not None
+        return survey.apparent_resistivity
+    return survey.resistance * halfspace.geometric_factors(survey)
 
 
 def _null(survey: Survey) -> Mask:
-    places = _places(survey)
-    inverse = np.nan_to_num(1.0 / np.linalg.norm(places[:, [0, 0, 1, 1]] - places[:, [2, 3, 2, 3]], axis=2))
-    level = np.nanmax(places[:, :, -1], axis=1) == np.nanmin(places[:, :, -1], axis=1)
-    return np.asarray(level & (np.abs(inverse @ [1.0, -1.0, -1.0, 1.0]) < 1e-7 * inverse.max(axis=1)))
+    terms = halfspace.terms(survey)
+    return np.asarray(np.abs(terms.sum(axis=1)) < 1e-7 * np.abs(terms).max(axis=1))
 
 
 def with_errors(survey: Survey, error: float | None) -> Survey:

@@ -1,0 +1,50 @@
+"""The bytes of input files. A job that keeps checkpoints remembers them, so that it outlives its files."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+
+from backsolve.errors import InputError
+from backsolve.limits import FILE_BYTES
+
+_REMEMBERED: ContextVar[dict[str, bytes] | None] = ContextVar("remembered", default=None)
+_CHUNK = 2**24
+
+
+@contextmanager
+def remembering(files: dict[str, bytes]) -> Iterator[None]:
+    """Within this, a file that is in `files` is taken from there, and any other is added."""
+    token = _REMEMBERED.set(files)
+    try:
+        yield
+    finally:
+        _REMEMBERED.reset(token)
+
+
+def read_bytes(path: Path) -> bytes:
+    files, name = _REMEMBERED.get(), os.path.abspath(path)
+    if files is None:
+        return _read(path)
+    if name not in files:
+        files[name] = _read(path)
+    return files[name]
+
+
+def _read(path: Path) -> bytes:
+    chunks: list[bytes] = []
+    try:
+        with path.open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            while max(size, len(chunks) * _CHUNK) <= FILE_BYTES:  # a pipe has no size
+                if not (chunk := file.read(_CHUNK)):
+                    return b"".join(chunks)
+                chunks.append(chunk)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    raise too_large(path)
+
+
+def too_large(path: Path) -> InputError:
+    return InputError(f"{path} holds more than the limit of {FILE_BYTES >> 20} MiB; split it, or export fewer columns")

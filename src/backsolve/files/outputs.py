@@ -1,0 +1,23 @@
+"""The files of a result folder, and whether they may be written."""
+
+import tempfile
+from pathlib import Path
+
+from backsolve.errors import InputError
+from backsolve.files.atomic import refuse_existing
+
+RESULT_FILE = "result.npz"
+OUTPUTS = (RESULT_FILE, "summary.json", "model.csv", "predicted.csv", "model.vtu", "model.png", "report.html")
+
+
+def claim(folder: Path, overwrite: bool) -> None:
+    """Refuse now, and not after the work, a folder that cannot or must not be written."""
+    try:
+        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        if not nearest.is_dir():
+            raise InputError(f"{folder} cannot be the result folder: {nearest} is a file")
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise InputError(f"{folder} cannot be written: {error.strerror}") from None
+    for name in OUTPUTS:
+        refuse_existing(folder / name, overwrite)
