@@ -18,6 +18,7 @@ from backsolve.methods.forecast import Direction, aim_step
 from backsolve.methods.smoothing import Smoothing
 
 _CG_LIMIT = 2000
+_FEW = 12  # unknowns, for which an exact step costs next to nothing
 _ROUNDING = 1e-24  # of the misfit of errors as large as the data
 _MAJORIZED = 30.0  # about how much more can be gained than a majorizer of total variation promises
 _NEAR = 0.1  # the gain below which the exact Hessian is trusted
@@ -118,7 +119,7 @@ class _Run:
         point = self.iterate
         gradient = point.gradient + weight * point.objective.penalty.gradient(point.variable)
         preconditioner = self._preconditioning.at(point, weight)
-        forcing = self._method.forcing or min(0.3, max(sqrt(self._gain), 0.01))
+        forcing = self._method.forcing or (1e-7 if len(gradient) <= _FEW else min(0.3, max(sqrt(self._gain), 0.01)))
 
         def solve(product: Operator) -> Solved:
             return conjugate_gradients(

@@ -72,6 +72,7 @@ class Equation:
         weak.add_interior(flux, reaction, source)
         weak.add_boundary(dirichlet, neumann, robin, nitsche)
         self._grid = Discretization(weak, self.space, {name: own for name, (_, own) in bound.items()})
+        self.experiments = weak.experiments
         self._forward = Forward(self._grid, None if guess is None else on_points(guess, self.points, "the guess"))
         for name, (part, _) in bound.items():
             users = [form.rule for form in weak.forms if weak.symbols.unknowns[name] in form.free]

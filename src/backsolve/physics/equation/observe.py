@@ -114,7 +114,8 @@ def _at_sites(given: Any, basis: Basis, sites: Sites, shape: tuple[int, ...]) ->
         with np.errstate(all="ignore"):
             found = given(sites.points.T)
         entries = found if isinstance(found, list | tuple) or np.ndim(found) > 1 else [found]
-        return np.column_stack([np.broadcast_to(entry, shape[0]) for entry in entries])
+        columns = np.column_stack([np.broadcast_to(entry, shape[0]) for entry in entries])
+        return columns[:, 0] if columns.shape[1] == 1 else columns
     if sites.scattered or np.shape(given)[:1] != (basis.size,) or (shape[0] == basis.size and sites.nodes is not None):
         return given
     flat = np.asarray(given, dtype=float).reshape(basis.size, -1)

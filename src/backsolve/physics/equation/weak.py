@@ -25,7 +25,7 @@ _PENALTY = 10.0  # γ, times the square of the degree
 
 
 class WeakForm:
-    """Built term by term. A list in place of a value has an entry for each experiment."""
+    """Built term by term. A list in place of a value has an entry for each experiment; a tuple is a sum."""
 
     def __init__(self, basis: Basis, unknowns: list[str], known: Mapping[str, Any]) -> None:
         self.basis, self.mesh = basis, basis.mesh
@@ -78,23 +78,23 @@ class WeakForm:
 
     def _load(self, rule: Quadrature, value: Any, what: str) -> Any:
         """Adds to the loads what is known, and returns what depends on the state or the unknowns."""
-        if not self.symbols.is_data(value, what):
-            return self._expression(value, what)
-        columns = [self._vector(rule, each, what) for each in self._each(value, what)]
-        self.loads = self.loads + np.column_stack(columns)
-        return 0
+        each = [list(e) if isinstance(e, list | tuple) else [e] for e in self._each(value, what)]
+        traced = [[term for term in terms if not self.symbols.is_data(term, what)] for terms in each]
+        if any(terms != traced[0] for terms in traced):
+            raise InputError(f"what differs among the experiments in {what} may depend on x alone")
+        zero = np.zeros(self.basis.size)
+        known = [[term for term in terms if self.symbols.is_data(term, what)] for terms in each]
+        self.loads = self.loads + np.column_stack(
+            [sum((self._vector(rule, t, what) for t in terms), zero) for terms in known]
+        )
+        return sum(self._expression(term, what) for term in traced[0])
 
     def _vector(self, rule: Quadrature, value: Any, what: str) -> Array:
-        if isinstance(value, list | tuple):
-            return sum((self._vector(rule, term, what) for term in value), np.zeros(self.basis.size))
         if isinstance(value, PointSource):
             points = as_points(value.at, self.mesh.dimension, "the point sources")
             deltas = self.basis.interpolation(*locate(self.mesh, points, "point source"))
             return np.asarray(deltas.T @ on_points(value.strength, points, "the point source's strength"))
-        if not self.symbols.is_data(value, what):
-            raise InputError(
-                f"an entry of {what} may depend on x alone; put what all experiments share in the reaction"
-            )
+
         return rule.integrate(self.basis, {0: self.on_rule(value, what, rule)})
 
     def _add(self, name: str, rule: Quadrature, coefficients: list[Any]) -> None:

@@ -1,0 +1,29 @@
+"""backsolve example"""
+
+from pathlib import Path
+
+import click
+
+from backsolve.cli import options
+from backsolve.cli.terminal import say
+from backsolve.errors import InputError
+
+
+@click.command()
+@click.argument("name", required=False)
+@click.option("--output", "-o", type=options.PATH, metavar="DIR", help="The folder to write. [default: NAME]")
+@click.option("--list", "listing", is_flag=True, help="Print the examples, one to a line.")
+@options.overwrite
+def example(name: str | None, output: Path | None, listing: bool, overwrite: bool) -> None:
+    """Write a case file and its data, ready for `backsolve run`."""
+    from backsolve.workflows.examples import summaries, write_example
+
+    if listing == (name is not None):
+        raise InputError("give either the name of an example, or --list")
+    if name is None:
+        for each, summary in summaries().items():
+            say(f"{each:16}{summary}")
+        return
+    folder = output or Path(name)
+    write_example(name, folder, overwrite)
+    say(f"Now run: backsolve run {folder / 'case.toml'} -o {folder / 'out'}")

@@ -1,0 +1,50 @@
+"""Case files: a whole inverse problem in TOML, with its observations in a table."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from backsolve.inverse.problem import Problem
+from backsolve.methods.contract import Method
+from backsolve.methods.weights import Rule
+from backsolve.workflows.case.equation import read_equation, read_grid
+from backsolve.workflows.case.observations import read_observations
+from backsolve.workflows.case.section import Section
+from backsolve.workflows.names import METHODS, REGULARIZERS, RULES
+
+
+@dataclass(frozen=True)
+class Case:
+    """The arguments of `solve`."""
+
+    problem: Problem
+    method: Method | None
+    weight: float | Rule | None
+    max_iterations: int
+
+
+def read_case(path: Path) -> Case:
+    case = Section.read(path)
+    case.only("mesh", "unknowns", "known", "equation", "experiments", "observations", "regularizer", "solve")
+    mesh = read_grid(case)
+    model, dimension = read_equation(case, mesh), mesh.dimension
+    unknowns = {name: case.table("unknowns").table(name) for name in model.space.parts}
+    owners = {name: own if "regularizer" in own else case for name, own in unknowns.items()}
+    problem = Problem(
+        model,
+        read_observations(case, model),
+        {
+            name: own.part("regularizer", REGULARIZERS, dimension)
+            for name, own in owners.items()
+            if "regularizer" in own
+        },
+        fixed={name: own.value("fixed", dimension) for name, own in unknowns.items() if "fixed" in own},
+        robust=case.table("observations").get("robust", bool, default=False),
+    )
+    solve = case.table("solve").only("method", "weight", "max_iterations")
+    weight = solve.get("weight", float, str, dict, default=None)
+    return Case(
+        problem,
+        solve.part("method", METHODS, dimension) if "method" in solve else None,
+        solve.part("weight", RULES, dimension) if isinstance(weight, str | dict) else weight,
+        solve.get("max_iterations", int, default=100),
+    )

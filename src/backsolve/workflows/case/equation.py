@@ -1,0 +1,135 @@
+"""The mesh, unknowns and equation of a case file."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from backsolve.files.meshes import read_mesh
+from backsolve.inverse.maps import Bounds, Log, Map
+from backsolve.mesh.mesh import Mesh, grid
+from backsolve.physics.equation.model import Equation, Unknown
+from backsolve.physics.equation.unknowns import Field, PointSource, Scalar, Zones
+from backsolve.workflows.case.section import Section
+
+_CONDITIONS = ("dirichlet", "neumann", "robin")
+_MOST_CELLS = 20_000_000
+
+
+def read_grid(case: Section) -> Mesh:
+    table = case.table("mesh", required=True).only("cells", "size", "origin", "simplices", "file")
+    if "file" in table:
+        with table.blaming("file"):
+            return read_mesh(table.only("file").file("file"))
+    cells = table.get("cells", int, list)
+    axes = Section(
+        table.path,
+        f"{table.name}.cells",
+        {str(i): c for i, c in enumerate(cells if isinstance(cells, list) else [cells], 1)},
+    )
+    entries = [axes.numbers(key) for key in axes.entries]
+    if (count := np.prod([len(e) if isinstance(e, list) else abs(e) for e in entries], dtype=float)) > _MOST_CELLS:
+        raise table.fault("cells", f"{count:.3g} cells are more than the limit of {_MOST_CELLS:,}")
+    with table.blaming():
+        mesh = grid(entries, table.numbers("size", 1.0), simplices=table.get("simplices", bool, default=False))
+    origin = np.ravel(table.numbers("origin", [0.0] * mesh.dimension))
+    if len(origin) != mesh.dimension or not np.isfinite(origin).all():
+        raise table.fault("origin", f"must be {mesh.dimension} finite numbers")
+    return Mesh(mesh.points + origin, mesh.cells, mesh.shape, mesh.boundaries)
+
+
+def read_unknown(table: Section, dimension: int) -> Unknown:
+    table.only("kind", "start", "map", "bounds", "on", "zones", "fixed", "regularizer")
+    kind = table.choice("kind", ("nodes", "cells", "zones", "scalar"), "zones" if "zones" in table else "nodes")
+    for key, owner in (("on", "nodes"), ("zones", "zones")):
+        if key in table and kind != owner:
+            raise table.fault(key, f'goes only with kind = "{owner}"')
+    chosen: Map | None = Log() if table.choice("map", ("log",), None) else None
+    if "bounds" in table:
+        if chosen or np.shape(table.numbers("bounds")) != (2,):
+            raise table.fault("bounds", "must be [lower, upper], and cannot go with a map")
+        with table.blaming("bounds"):
+            chosen = Bounds(*table.numbers("bounds"))
+    listed = isinstance(table.entries.get("start"), list)
+    start = (
+        table.numbers("start") if listed else table.value("start", dimension, default=1.0 if chosen == Log() else 0.0)
+    )
+    if kind == "scalar":
+        return Scalar(start, map=chosen)
+    if kind == "zones":
+        labels = table.get("zones", str, list)
+        return Zones(labels if isinstance(labels, list) else table.value("zones", dimension), start, map=chosen)
+    return Field(start, map=chosen, cellwise=kind == "cells", on=table.get("on", str, default=None))
+
+
+def read_equation(case: Section, mesh: Mesh) -> Equation:
+    dimension = mesh.dimension
+    declared, given = case.table("unknowns", required=True), case.table("known")
+    unknowns = {name: read_unknown(declared.table(name), dimension) for name in declared.entries}
+    known = {name: given.value(name, dimension) for name in given.entries}
+    names = ["u", "grad_u", *unknowns, *known]
+    table = case.table("equation", required=True)
+    table.only("flux", "reaction", "source", "points", *_CONDITIONS, "degree", "guess", "nitsche")
+    experiments = [each.only("source", "points", *_CONDITIONS) for each in case.tables("experiments")]
+    conditions = {kind: _condition(kind, table, experiments, dimension, names) for kind in _CONDITIONS}
+    table.get("flux", str)
+    with table.blaming():
+        return Equation(
+            mesh,
+            table.value("flux", dimension, names),
+            table.value("reaction", dimension, names, None),
+            source=_sources(table, experiments, dimension, names),
+            dirichlet=conditions["dirichlet"],
+            neumann=conditions["neumann"],
+            robin=conditions["robin"],
+            unknown=unknowns,
+            known=known,
+            degree=table.get("degree", int, default=1),
+            guess=table.value("guess", dimension, default=None),
+            nitsche=table.get("nitsche", bool, default=False),
+        )
+
+
+def _sources(shared: Section, experiments: list[Section], dimension: int, names: Collection[str]) -> Any:
+    """An experiment's sources are added to those of the equation."""
+
+    def terms(table: Section) -> list[Any]:
+        found = [table.value("source", dimension, names)] if "source" in table else []
+        if "points" in table:
+            rows = np.array(table.numbers("points"), dtype=float, ndmin=2)
+            if rows.ndim != 2 or rows.shape[1] != dimension + 1:
+                raise table.fault("points", f"each is [{', '.join('xyz'[:dimension])}, strength]")
+            found.append(PointSource(rows[:, :-1], rows[:, -1]))
+        return found
+
+    common = terms(shared)
+    return [common + terms(each) for each in experiments] if experiments else tuple(common)
+
+
+def _condition(kind: str, shared: Section, experiments: list[Section], dimension: int, names: Collection[str]) -> Any:
+    """An experiment's value replaces that of the equation, which must name the side."""
+
+    def one(table: Section, key: str) -> Any:
+        if kind != "robin":
+            return table.value(key, dimension, names)
+        if len(entries := table.get(key, list)) != 2:
+            raise table.fault(key, "must be [a, g], for flux·n + a u = g")
+        pair = Section(table.path, f"{table.name}.{key}", dict(zip("ag", entries, strict=True)))
+        return tuple(pair.value(name, dimension, names) for name in "ag")
+
+    def sides(table: Section) -> dict[str | None, Any]:
+        if not isinstance(table.entries.get(kind, {}), dict):
+            return {None: one(table, kind)}
+        return {side: one(table.table(kind), side) for side in table.table(kind).entries}
+
+    base, changes = sides(shared), [sides(each) for each in experiments]
+    for each, change in zip(experiments, changes, strict=True):
+        if not set(change) <= set(base):
+            raise each.fault(kind, f"can change only the sides that equation.{kind} names")
+    for side, value in base.items():
+        if any(side in change for change in changes):
+            values = [change.get(side, value) for change in changes]
+            if kind == "robin" and len({getattr(a, "text", a) for a, _ in values}) > 1:
+                raise shared.fault(kind, "the experiments can differ in g, but must share a")
+            base[side] = (values[0][0], [g for _, g in values]) if kind == "robin" else values
+    return base.get(None, base or None)

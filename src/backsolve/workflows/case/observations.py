@@ -1,0 +1,82 @@
+"""The observations of a case file."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from backsolve.arrays import Array
+from backsolve.files.table import Table, read_table
+from backsolve.inverse.observations import BadObservation, Observations
+from backsolve.mesh.locate import Outside
+from backsolve.physics.equation.model import Equation
+from backsolve.workflows.case.section import Section
+
+_ALIASES = {"u": "value", "observed": "value", "head": "value", "std": "sd", "sigma": "sd"}
+
+
+def read_observations(case: Section, model: Equation) -> Observations:
+    section = case.table("observations", required=True)
+    section.only("file", "sd", "relative", "robust", "gradient", "where", "weighted_by")
+    dimension, gradient = model.mesh.dimension, section.get("gradient", bool, default=False)
+    axes = list("xyz"[:dimension])
+    names = [f"d{axis}" for axis in axes] if gradient else ["value"]
+    table = read_table(section.file("file"), [*axes, *names], ["sd", "experiment"], aliases=_ALIASES)
+    points, values = (np.column_stack([table.numbers(name) for name in group]) for group in (axes, names))
+    if "sd" in section or "sd" not in table:
+        sd = section.value("sd", dimension, default=None)
+        if sd is None and "weight" not in case.table("solve") and _is_regularized(case):
+            raise section.fault("", "give sd, here or as a column, or else a weight under [solve]")
+        sd = 1.0 if sd is None else sd
+    else:
+        sd = table.numbers("sd")
+    observations = Observations(
+        points,
+        values,
+        sd,
+        relative=section.get("relative", bool, default=False),
+        gradient=gradient,
+        experiment=table.numbers("experiment") - 1.0 if "experiment" in table else None,
+        weighted_by=section.get("weighted_by", str, default=None),
+    )
+    if len(case.tables("experiments")) > 1 and "experiment" not in table:
+        raise section.fault("file", f"{table.path} needs a column experiment, which counts from 1")
+    with section.blaming():
+        try:
+            model.sample(observations)
+        except (BadObservation, Outside) as error:
+            raise table.fault(error.row, f"the observation {error.cause}") from None
+        return _as_field(section, model, observations, table) if "where" in section else observations
+
+
+def _is_regularized(case: Section) -> bool:
+    unknowns = case.table("unknowns")
+    return "regularizer" in case or any("regularizer" in unknowns.table(name) for name in unknowns.entries)
+
+
+def _as_field(section: Section, model: Equation, rows: Observations, table: Table) -> Observations:
+    """The misfit becomes an integral, and each of its points takes the nearest row."""
+    from scipy.spatial import KDTree
+
+    where: Any = section.get("where", str)
+    if where not in (*model.mesh.boundaries, *model.mesh.regions):
+        where = (
+            None if where == "all" else where if where.isidentifier() else section.value("where", model.mesh.dimension)
+        )
+    which = np.zeros(len(table)) if rows.experiment is None else np.asarray(rows.experiment)
+
+    def nearest(column: Any, experiment: int) -> Callable[[Array], Any]:
+        own = np.flatnonzero(which == experiment)
+        if not len(own):
+            raise section.fault("where", f"{table.path} has no row for experiment {experiment + 1}")
+        tree = KDTree(rows.where[own])
+        return lambda x: column[own[tree.query(x.T)[1]]].T
+
+    count = model.experiments
+    values = [nearest(rows.values, index) for index in range(count)]
+    spread = np.column_stack([rows.sd] * rows.values.shape[1]) if isinstance(rows.sd, np.ndarray) else None
+    sd: Any = rows.sd if spread is None else [nearest(spread, index) for index in range(count)]
+    field = replace(rows, where=where, values=values, sd=sd, experiment=None)
+    model.sample(field)
+    return field

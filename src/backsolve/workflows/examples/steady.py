@@ -1,0 +1,98 @@
+"""The data of the steady examples: noisy observations, and the truth for comparison."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from backsolve.arrays import Array
+from backsolve.mesh.mesh import grid
+from backsolve.physics.equation.model import Equation
+from backsolve.physics.equation.ready import groundwater, poisson_source, radiation
+from backsolve.physics.equation.unknowns import Field, PointSource, Scalar, Zones
+
+Tables = dict[str, dict[str, Array]]
+
+
+def observe(model: Equation, truth: Any, points: Array, sd: float) -> Tables:
+    exact = model.predict(truth, points).reshape(len(points), -1)
+    columns = {axis: np.repeat(values, exact.shape[1]) for axis, values in zip("xyz", points.T, strict=False)}
+    if exact.shape[1] > 1:
+        columns["experiment"] = np.tile(np.arange(1.0, exact.shape[1] + 1), len(points))
+    noisy = exact.ravel() + sd * np.random.default_rng(1).standard_normal(exact.size)
+    return {"observations.csv": columns | {"value": noisy, "sd": np.full(exact.size, sd)}}
+
+
+def sampled(truth: Callable[[Array], Any], points: Array) -> Tables:
+    return {"truth.csv": dict(zip("xyz", points.T, strict=False)) | {"value": truth(points.T)}}
+
+
+def _scattered(count: int, size: tuple[float, ...]) -> Array:
+    return np.round(np.random.default_rng(0).uniform(0.02, 0.98, (count, len(size))) * size, 4)
+
+
+def aquifer() -> Tables:
+    def truth(x: Array) -> Any:
+        channel = np.exp(-(((x[1] - 300.0 - 130.0 * np.sin(x[0] / 170.0)) / 80.0) ** 2))
+        return 1e-3 * 10.0**channel
+
+    pumps = [PointSource((x, y), -0.01) for x in (200.0, 500.0, 800.0) for y in (150.0, 450.0)]
+    size = (1000.0, 600.0)
+    model = groundwater(grid((200, 120), size), source=pumps, dirichlet={"left": 20.0, "right": 15.0})
+    wells = _scattered(80, size)
+    apart = np.min([np.linalg.norm(wells - pump.at, axis=1) for pump in pumps], axis=0) > 40.0
+    return observe(model, truth, wells[apart], 0.01) | sampled(truth, grid((50, 30), size).points)
+
+
+def inclusions() -> Tables:
+    def truth(x: Array) -> Any:
+        return (
+            1.0 + 2.0 * (np.hypot(x[0] - 0.32, x[1] - 0.65) < 0.16) - 0.7 * (np.hypot(x[0] - 0.68, x[1] - 0.33) < 0.14)
+        )
+
+    model = groundwater(grid((160, 160)), Field(cellwise=True), dirichlet=[lambda x: x[0], lambda x: x[1]])
+    return observe(model, truth, _scattered(600, (1.0, 1.0)), 0.001) | sampled(truth, grid((64, 64)).centres)
+
+
+def radiation_profile() -> Tables:
+    model = radiation(
+        grid(2000), Zones(lambda x: x[0] > 0.5), Scalar(), source=2.0, dirichlet={"left": 0.5, "right": 1.0}
+    )
+    return observe(model, {"beta": [1.0, 10.0], "alpha": 2.5}, np.linspace(0.01, 0.99, 99)[:, None], 1e-4)
+
+
+def boundary_flux() -> Tables:
+    def truth(x: Array) -> Any:
+        return 2.0 * np.exp(-(((x[0] - 0.6) / 0.15) ** 2)) + np.exp(-(((x[0] - 1.4) / 0.2) ** 2))
+
+    mesh = grid((320, 80), (2.0, 0.5))
+    model = Equation(mesh, lambda grad_u: grad_u, neumann={"top": truth}, robin={"bottom": (5.0, 0.0)})
+    sensors = np.array([(x, y) for x in np.linspace(0.05, 1.95, 20) for y in (0.2, 0.4)])
+    return observe(model, None, sensors, 0.001) | sampled(
+        truth, np.column_stack([np.linspace(0, 2, 81), np.full(81, 0.5)])
+    )
+
+
+def picture(x: Array) -> Any:
+    """A house, a tree and the sun over a hill, in greys from 0 to 1, on 1.45 by 1: both edges and smooth shades."""
+    across, up = x
+    grey = 0.55 + 0.25 * up
+    shapes = [
+        (np.hypot(across - 1.2, up - 0.8) < 0.11, 1.0),
+        (up < 0.22 + 0.05 * np.sin(4.0 * across), 0.25 + 0.15 * across / 1.45),
+        ((np.abs(across - 0.45) < 0.25) & (up > 0.18) & (up < 0.55), 0.95),
+        ((up >= 0.55) & (up < 0.82 - 0.85 * np.abs(across - 0.45)), 0.1),
+        ((np.abs(across - 0.34) < 0.055) & (up > 0.18) & (up < 0.42), 0.0),
+        ((np.abs(across - 0.56) < 0.07) & (np.abs(up - 0.4) < 0.06), 0.35),
+        ((np.abs(across - 1.0) < 0.03) & (up > 0.15) & (up < 0.4), 0.0),
+        (np.hypot(across - 1.0, (up - 0.5) / 1.2) < 0.13, 0.15),
+    ]
+    for inside, shade in shapes:
+        grey = np.where(inside, shade, grey)
+    return grey
+
+
+def picture_source() -> Tables:
+    model = poisson_source(grid((435, 300), (1.45, 1.0)))
+    points = _scattered(4000, (1.45, 1.0))
+    return observe(model, picture, points, 1e-5) | sampled(picture, grid((145, 100), (1.45, 1.0)).points)
