@@ -21,6 +21,7 @@ from backsolve.methods.weights import Discrepancy
 from backsolve.physics.equation.functions import cos, exp, log, sin, sqrt, tanh, where
 from backsolve.physics.equation.model import Equation
 from backsolve.physics.equation.ready import groundwater, poisson_source, radiation
+from backsolve.physics.equation.transient.time import Time
 from backsolve.physics.equation.unknowns import Field, PointSource, Scalar, Zones
 from backsolve.physics.resistivity.survey import Survey
 from backsolve.workflows.folder import save
@@ -52,6 +53,7 @@ __all__ = [
     "Scalar",
     "SolveError",
     "Survey",
+    "Time",
     "TotalVariation",
     "Zones",
     "check_derivatives",

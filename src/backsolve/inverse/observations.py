@@ -31,6 +31,10 @@ class Observations:
     """The values are of grad u, a component to a column."""
     experiment: ArrayLike | None = None
     """The experiment, from 0, that each row belongs to. Without it, values have a column for each experiment."""
+    times: ArrayLike | None = None
+    """For a transient equation: each point's own time, or the times of the rows of `values`, at which all sites are
+    read. Without it the misfit is an integral over time, and `values` has a row for each of the equation's times or
+    is a function of x and t."""
     weighted_by: str | None = None
     """An unknown that multiplies each term of the misfit (Cai, Liu and Zou 2009, (3))."""
 
@@ -81,5 +85,5 @@ class BadObservation(InputError):
 def require_plain(observations: Observations, model: str) -> None:
     """For a model that fixes its own layout of measurements."""
     extras = observations.where, observations.experiment, observations.weighted_by, observations.gradient or None
-    if any(extra is not None for extra in extras):
+    if any(extra is not None for extra in (*extras, observations.times)):
         raise InputError(f"{model} fixes what is observed and where: give Observations(None, values, sd) alone")

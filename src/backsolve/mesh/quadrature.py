@@ -106,6 +106,16 @@ class Quadrature:
         products = products.reshape(*products.shape[:2], -1)
         return np.asarray(weighted @ products[0] if len(products) == 1 else np.einsum("cq,cqn->cn", weighted, products))
 
+    def moments(self, basis: Basis, local: Array, a: int, b: int) -> Array:
+        """Σ local[i, j] × component a of function i × component b of function j: the transpose of `local`."""
+        table, total = self._table(basis), np.zeros(self.weights.shape)
+        for r, left in self._turns[a]:
+            for s, right in self._turns[b]:
+                products = (table[r][..., :, None] * table[s][..., None, :]).reshape(*table.shape[1:3], -1)
+                at = local @ products[0].T if len(products) == 1 else np.einsum("cn,cqn->cq", local, products)
+                total += (left * right) * at
+        return total
+
     def lumped(self, basis: Basis) -> Array:
         """Positive weights for the unknowns: the mass matrix's diagonal, scaled to each cell's size."""
         diagonal = (self.weights[:, None, :] @ self._table(basis)[0] ** 2)[:, 0]

@@ -130,7 +130,7 @@ class Equations:
             for form, values in self._forms(column):
                 densities.append((form, form.by_state(values)))
                 if form.rule.normals is None:
-                    _require_elliptic(densities[-1][1], values)
+                    require_elliptic(densities[-1][1], values)
             blocks = self._blocks(densities)
             found.append(blocks.get((STATE, STATE), np.zeros(len(self._grid.basis.pattern.indices))))
         return found
@@ -173,7 +173,7 @@ class Equations:
         return self._grid.join(state, square=True), self._grid.join(mixed, square=False), own
 
 
-def _require_elliptic(densities: Densities, values: Values) -> None:
+def require_elliptic(densities: Densities, values: Values) -> None:
     for (row, column), density in densities.items():
         if row == column and row[1] > 0 and density.min() < 0.0:
             raise SolveError(

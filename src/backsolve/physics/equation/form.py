@@ -36,6 +36,7 @@ class Form:
         """`data` says how to evaluate each symbol that is known."""
         self.name, self.rule, self._symbols = name, rule, symbols
         self._coefficients = {a: c for a, c in enumerate(map(sympy.sympify, coefficients)) if c != 0}
+        self.components = list(self._coefficients)
         self.free = set().union(*(c.free_symbols for c in self._coefficients.values()))
         self._known = {symbol: data[symbol](rule) for symbol in self.free if symbol in data}
         self._state = {(STATE, a): symbol for a, symbol in enumerate(symbols.state)}

@@ -4,7 +4,9 @@ The search lowers the norm of the Newton correction that the current Jacobian wo
 unlike the residual does not depend on how the equations are scaled.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 
@@ -25,6 +27,14 @@ _TOLERANCE = 1e-9  # of the last correction, which is still applied
 _SINGULAR = 1e14
 
 
+class Residual(Protocol):
+    @property
+    def residual(self) -> Array: ...
+
+    @property
+    def jacobians(self) -> list[Array]: ...
+
+
 class Forward:
     def __init__(self, grid: Discretization, guess: Array | None) -> None:
         self.grid, self._guess = grid, guess
@@ -32,6 +42,10 @@ class Forward:
     @cached_property
     def _analysis(self) -> Analysis:
         return Analysis(self.grid.basis.pattern, self.grid.basis.positions)
+
+    @property
+    def factor_bytes(self) -> int:
+        return int(self._analysis.offsets[-1]) * (8 if self.grid.symmetric else 16)
 
     def factor(self, values: Array) -> Solver:
         """A matrix on the state's pattern. A trial solve finds one that is singular but for rounding."""
@@ -77,13 +91,16 @@ class Forward:
             factor = self.factor(equations.jacobians[0])
             return state - factor.solve(equations.residual), [factor]
         start = self.first_guess if guess is None else guess
-        solved = [self._newton(parameter, start[:, [index]], index) for index in range(self.grid.shape[1])]
+        solved = [
+            self.newton(
+                partial(Equations, self.grid, parameter=parameter, experiments=slice(i, i + 1)), start[:, [i]], i
+            )
+            for i in range(self.grid.shape[1])
+        ]
         return np.hstack([state for state, _ in solved]), [factor for _, factor in solved]
 
-    def _newton(self, parameter: Array, state: Array, experiment: int) -> tuple[Array, Solver]:
-        def at(trial: Array) -> Equations:
-            return Equations(self.grid, trial, parameter, slice(experiment, experiment + 1))
-
+    def newton(self, at: Callable[[Array], Residual], state: Array, experiment: int) -> tuple[Array, Solver]:
+        """Solve the equations of one experiment, which `at` gives for any state."""
         equations, trouble = at(state), ""
         for _ in range(_NEWTON_STEPS):
             factor = self.factor(equations.jacobians[0])
@@ -94,7 +111,7 @@ class Forward:
 
             def evaluate(
                 length: float, state: Array = state, step: Array = step, factor: Solver = factor
-            ) -> tuple[float, Equations]:
+            ) -> tuple[float, Residual]:
                 trial = at(state + length * step)
                 with np.errstate(over="ignore", invalid="ignore"):
                     value = 0.5 * float(np.sum(factor.solve(trial.residual) ** 2))

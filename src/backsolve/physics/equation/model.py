@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from backsolve.arrays import Array
+from backsolve.arrays import Array, Sparse
 from backsolve.errors import InputError
 from backsolve.inverse.maps import gather
 from backsolve.inverse.model import Response, Sampling
@@ -14,6 +14,7 @@ from backsolve.linalg import threads
 from backsolve.mesh.basis import Basis
 from backsolve.mesh.mesh import Mesh
 from backsolve.mesh.space import Space, on_points
+from backsolve.physics.equation.transient.time import Time, as_times
 from backsolve.physics.equation.unknowns import Field, Scalar, Zones
 
 Unknown: TypeAlias = Field | Zones | Scalar
@@ -27,6 +28,8 @@ class Equation:
     A boundary condition is one value for the whole boundary, or a dictionary by side: `dirichlet` is u, `neumann`
     the inflow flux·n, and `robin` a tuple (a, g) for flux·n + a u = g. Elsewhere nothing flows. `guess` starts
     Newton's method on a nonlinear equation, and `nitsche` imposes the Dirichlet values weakly.
+
+    With `time` the equation is transient, and functions and data may also take `t`.
     """
 
     def __init__(
@@ -44,10 +47,13 @@ class Equation:
         degree: int = 1,
         guess: Any = None,
         nitsche: bool = False,
+        time: Time | None = None,
     ) -> None:
         # These bring in SymPy, which a survey has no use for.
         from backsolve.physics.equation.discrete import Discretization
         from backsolve.physics.equation.forward import Forward
+        from backsolve.physics.equation.transient.march import March
+        from backsolve.physics.equation.transient.weak import TimedWeakForm
         from backsolve.physics.equation.weak import WeakForm
 
         if not isinstance(mesh, Mesh):
@@ -56,6 +62,8 @@ class Equation:
             )
         if degree not in (1, 2):
             raise InputError(f"the degree is 1 or 2, not {degree}")
+        if not (time is None or isinstance(time, Time)):
+            raise InputError(f"time is something like Time(100, end=1.0), not {time!r}")
         unknowns = dict(unknown) if isinstance(unknown, Mapping) else {"m": Field() if unknown is None else unknown}
         if not unknowns or not all(isinstance(each, Unknown) for each in unknowns.values()):
             raise InputError(f"an unknown is a Field(), Zones() or Scalar(), not {unknown!r}")
@@ -68,48 +76,68 @@ class Equation:
         self.start = gather(self.space, starts, np.zeros(self.space.size), "the start of")
         self.maps = {name: each.map for name, each in unknowns.items() if each.map is not None}
 
-        weak = WeakForm(basis, list(unknowns), known or {})
+        names, known = list(unknowns), known or {}
+        weak = WeakForm(basis, names, known) if time is None else TimedWeakForm(basis, names, known, time)
         weak.add_interior(flux, reaction, source)
         weak.add_boundary(dirichlet, neumann, robin, nitsche)
         self._grid = Discretization(weak, self.space, {name: own for name, (_, own) in bound.items()})
         self.experiments = weak.experiments
         self._forward = Forward(self._grid, None if guess is None else on_points(guess, self.points, "the guess"))
+        self._march = March(self._forward, weak) if isinstance(weak, TimedWeakForm) else None
+        self.times = None if time is None else time.times
         for name, (part, _) in bound.items():
             users = [form.rule for form in weak.forms if weak.symbols.unknowns[name] in form.free]
             if part.kind == "boundary" and any(rule.normals is None for rule in users):
                 raise InputError(f"{name} lives on a boundary, so only a boundary condition can use it")
 
-    def _state(self, parameter: Any) -> Array:
+    def _read(self, parameter: Any, probe: Sparse | None, times: Any) -> Array:
+        """([times,] the probe's rows or the nodes, experiments)"""
+        vector = gather(self.space, parameter, self.start, "the value of")
+        if self._march is None and times is not None:
+            raise InputError("a steady equation has no times: give it time=Time(...)")
         with threads.blas_threads(1):
-            return self._forward.solve(gather(self.space, parameter, self.start, "the value of"))[0]
+            if self._march is None:
+                state = self._forward.solve(vector)[0]
+                return state if probe is None else np.asarray(probe @ state)
+            found = self._march.history(vector, probe, None if times is None else as_times(times, "the times"))
+        return found[0] if times is not None and np.ndim(times) == 0 else found
 
-    def solve(self, parameter: Any = None) -> Array:
+    def solve(self, parameter: Any = None, *, times: Any = None) -> Array:
         """u at `points`, with a column for each experiment if there are several.
 
         `parameter` is a number, an array, a function of x, or a dictionary of them by name; by default the start.
+        A transient equation gives a row for each of `times`, by default for each of its own.
         """
-        state = self._state(parameter)
-        return state[:, 0] if state.shape[1] == 1 else state
+        state = self._read(parameter, None, times)
+        return state[..., 0] if state.shape[-1] == 1 else state
 
-    def predict(self, parameter: Any, where: Any, *, gradient: bool = False) -> Array:
-        """What `Observations(where, ...)` would see: (sites[, components][, experiments])."""
+    def predict(self, parameter: Any, where: Any, *, gradient: bool = False, times: Any = None) -> Array:
+        """What `Observations(where, ...)` would see: ([times, ]sites[, components][, experiments])."""
         from backsolve.physics.equation.observe import find_sites, probe
 
         sites = find_sites(self._grid.basis, where, gradient)
-        data = probe(self._grid.basis, sites, gradient) @ self._state(parameter)
-        shape = [len(sites.points), *[self.mesh.dimension] * gradient, *[data.shape[1]] * (data.shape[1] > 1)]
-        return np.asarray(data).reshape(shape)
+        data = self._read(parameter, probe(self._grid.basis, sites, gradient), times)
+        shape = [len(sites.points), *[self.mesh.dimension] * gradient, *[data.shape[-1]] * (data.shape[-1] > 1)]
+        return data.reshape(*data.shape[:-2], *shape)
 
     def sample(self, observations: Observations) -> Sampling:
         from backsolve.physics.equation.observe import sample
+        from backsolve.physics.equation.transient.observe import sample_in_time
 
         weak = self._grid.weak
-        for name, symbol in weak.symbols.unknowns.items():
-            if not any(symbol in form.free for form in weak.forms):
+        for name in self.space.parts:
+            if not any(weak.symbols.unknowns[name] in form.free for form in weak.forms):
                 raise InputError(f"the unknown {name} appears nowhere in the equation, so no data can find it")
+        if self._march is not None:
+            return sample_in_time(self._grid, self._march.steps, observations)
         return sample(self._grid, observations)
 
     def respond(self, parameter: Array, sampling: Sampling, previous: Response | None = None) -> Response:
         from backsolve.physics.equation.forward import Solution
+        from backsolve.physics.equation.transient.march import Marched
+        from backsolve.physics.equation.transient.observe import TimedSampling
 
+        if self._march is not None:
+            assert isinstance(sampling, TimedSampling)
+            return Marched(self._march, parameter, sampling, previous)
         return Solution(self._forward, parameter, sampling, previous.state if isinstance(previous, Solution) else None)

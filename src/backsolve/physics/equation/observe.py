@@ -66,6 +66,8 @@ def probe(basis: Basis, sites: Sites, gradient: bool) -> Sparse:
 
 
 def sample(grid: Discretization, observations: Observations) -> Sampling:
+    if observations.times is not None:
+        raise InputError("the observations have times, but the equation is steady: give it time=Time(...)")
     basis, (nodes, experiments) = grid.basis, grid.shape
     sites = find_sites(basis, observations.where, observations.gradient)
     count, components = len(sites.points), basis.mesh.dimension if observations.gradient else 1
@@ -73,14 +75,7 @@ def sample(grid: Discretization, observations: Observations) -> Sampling:
         which = np.broadcast_to(np.arange(experiments), (count, components, experiments))
     else:
         which = np.broadcast_to(_experiments(observations.experiment, count, experiments), (count, components, 1))
-    try:
-        values, sd = checked(
-            _at_sites(observations.values, basis, sites, which.shape),
-            _at_sites(observations.sd, basis, sites, which.shape),
-            which.shape,
-        )
-    except BadObservation as error:
-        raise error.at(place(sites.points[error.row])) from None
+    values, sd = measured(observations.values, observations.sd, basis, sites, which.shape)
     site, component, _ = np.unravel_index(np.arange(which.size), which.shape)
     rows = probe(basis, sites, observations.gradient)[site * components + component]
     columns = rows.indices.astype(np.int64) * experiments + np.repeat(which.ravel(), np.diff(rows.indptr))
@@ -93,6 +88,14 @@ def sample(grid: Discretization, observations: Observations) -> Sampling:
     )
     sensors = sites.points if sites.scattered else None
     return Sampling(matrix, values, sd, sites.measure[site], coefficient, labels | {"sd": sd}, sensors)
+
+
+def measured(values: Any, sd: Any, basis: Basis, sites: Sites, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Values and standard deviations as flat arrays. `shape` is (sites, components, experiments)."""
+    try:
+        return checked(_at_sites(values, basis, sites, shape), _at_sites(sd, basis, sites, shape), shape)
+    except BadObservation as error:
+        raise error.at(place(sites.points[error.row])) from None
 
 
 def _experiments(given: Any, count: int, experiments: int) -> Indices:

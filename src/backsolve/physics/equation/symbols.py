@@ -67,13 +67,15 @@ class Symbols:
         strange = [name for name in needed if name not in self.arguments]
         if not strange and not any(p.kind is p.POSITIONAL_ONLY for p in plain):
             return needed, True
+        if "t" in strange:
+            raise InputError(f"{what} takes t, but the equation is steady: give it time=Time(...)")
         if len(needed) in (1, 4) and not getattr(function, "by_name", False):
             return list(_POSITIONAL[-len(needed) :]), False
         raise InputError(f"{what}: {unknown_name('argument', (strange or needed)[0], self.arguments)}")
 
     def is_data(self, value: Any, what: str) -> bool:
-        """Whether it depends on x alone, and so needs no derivative and may use all of NumPy."""
-        return not callable(value) or self.wanted(value, what)[0] == ["x"]
+        """Whether it depends on x and t alone, and so needs no derivative and may use all of NumPy."""
+        return not callable(value) or sorted(self.wanted(value, what)[0]) in (["x"], ["t"], ["t", "x"])
 
     def trace(self, function: Any, what: str, size: int) -> list[Any]:
         """The `size` expressions that a function returns."""

@@ -1,0 +1,1 @@
+"""Equations that depend on time: marching, and its exact discrete adjoint."""

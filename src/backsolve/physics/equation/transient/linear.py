@@ -1,0 +1,164 @@
+"""The steps of a linear equation: one factorization for each distinct matrix, and all experiments as one block."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+
+from backsolve.arrays import Array, Sparse
+from backsolve.linalg.checkpoints import Frame, Store
+from backsolve.physics.equation.form import STATE
+from backsolve.physics.equation.forward import Forward
+from backsolve.physics.equation.transient.stepper import Moment, Stage, combine
+from backsolve.physics.equation.transient.terms import LOAD, Term, add_products
+from backsolve.physics.equation.transient.weak import RATE, TimedWeakForm
+
+
+class LinearStepper:
+    def __init__(
+        self, forward: Forward, weak: TimedWeakForm, terms: list[Term], parameter: Array, previous: object
+    ) -> None:
+        """If no matrix depends on m, the factorizations of a `previous` stepper serve again."""
+        self.parameter, self.terms, self.pattern = parameter, terms, forward.grid.basis.pattern
+        self._forward, self._weak, self._fixed = forward, weak, np.flatnonzero(weak.fixed)
+        self.unknown = [term for term in terms if term.unknown]
+        self.needs_states = any(term.kind != LOAD for term in self.unknown)
+        self._varies = any(term.varies for term in terms if term.kind != LOAD)
+        self._steady: dict[Hashable, Any] = {}
+        self._changing: Store[Any] = Store(weak.memory / 8)
+        self._stages: Store[tuple[Stage, Sparse]] = Store(weak.memory * 3 / 8)
+        if isinstance(previous, LinearStepper) and previous.terms is terms and not self.needs_states:
+            self._stages = previous._stages
+
+    def _once(self, term: Term, step: int, make: Callable[[int, Array], Any]) -> Any:
+        if not term.varies:
+            if (term, make.__name__) not in self._steady:
+                self._steady[term, make.__name__] = make(0, self.parameter)
+            return self._steady[term, make.__name__]
+        key = term, make.__name__, step
+        if (found := self._changing.find(key)) is None:
+            found = make(step, self.parameter)
+            self._changing.keep(key, found, 12.0 * found.size)
+        return found
+
+    def jacobian(self, term: Term, step: int) -> Sparse:
+        return self._once(term, step, term.jacobian)
+
+    def matrix(self, kind: str, step: int) -> Array:
+        """The entries of A or of M."""
+        each = (self._once(term, step, term.value) for term in self.terms if term.kind == kind)
+        return sum(each, np.zeros(len(self.pattern.indices)))
+
+    def _stage(self, step: int) -> tuple[Stage, Sparse]:
+        """Also the columns of the fixed nodes."""
+        rate = self._weak.steps.rates[step, 0]
+        key = step if self._varies else rate
+        if (found := self._stages.find(key)) is None:
+            storage = self.matrix(RATE, step)
+            values = self.matrix(STATE, step) + rate * storage
+            lifting = self.pattern.matrix(values)[:, self._fixed]
+            stage = Stage([self._forward.factor(self._forward.grid.constrain(values))], [self.pattern.matrix(storage)])
+            found = self._stages.keep(key, (stage, lifting), self._forward.factor_bytes + storage.nbytes)
+        return found
+
+    def stage(self, at: Moment) -> Stage:
+        return self._stage(at.step)[0] if at.step else Stage([], [])
+
+    def advance(self, step: int, frame: Frame) -> Array:
+        rhs, fixed = self._weak.loads_at(step), self._weak.values_at(step)[self._fixed]
+        for term in self.terms:
+            if term.kind == LOAD and term.amplitude[step]:
+                rhs -= term.amplitude[step] * self._once(term, step, term.value)[:, None]
+        if step == 0:
+            rhs[self._fixed] = fixed
+            return rhs
+        stage, lifting = self._stage(step)
+        rhs -= stage.store(combine(self._weak.steps.rates[step, 1:], frame))
+        if fixed.any():
+            rhs -= lifting @ fixed
+        rhs[self._fixed] = fixed
+        return stage.solve(rhs)
+
+    def changes(self, change: Array) -> Callable[[Term, int], Any]:
+        """The change of each term's vector or matrix, without its amplitude."""
+        steady: dict[Term, Any] = {}
+
+        def of(term: Term, step: int) -> Any:
+            if term.varies or term not in steady:
+                if term.kind == LOAD:
+                    steady[term] = (self.jacobian(term, step) @ change)[:, None]
+                else:
+                    steady[term] = self.pattern.matrix(term.tangent(step, self.parameter, change))
+            return steady[term]
+
+        return of
+
+    def tangent(self, change: Array) -> Callable[[Moment], Array]:
+        changed = self.changes(change)
+
+        def push(at: Moment) -> Array:
+            total = np.zeros((self.pattern.shape[0], 1))
+            for term in self.unknown:
+                if amplitude := term.amplitude[at.step]:
+                    own = changed(term, at.step)
+                    total = total + (amplitude * own if term.kind == LOAD else own @ _operand(term, at))
+            return total
+
+        return push
+
+    def collector(self, change: Array | None) -> "_Collector":
+        return _Collector(self, change)
+
+
+def _operand(term: Term, at: Moment) -> Array:
+    return at.rate if term.kind == RATE else at.state
+
+
+class _Collector:
+    """Sums λ, or λ_i u_j, over the steps, and goes through quadrature at the end if the term does not vary."""
+
+    def __init__(self, stepper: LinearStepper, change: Array | None) -> None:
+        self._stepper, self._change = stepper, change
+        self._changed = None if change is None else stepper.changes(change)
+        self._total = np.zeros_like(stepper.parameter)
+        self._sums: dict[tuple[Term, bool], Array] = {}
+
+    def _sum(self, term: Term, at: Moment, adjoint: Array, second: bool) -> None:
+        if (term, second) not in self._sums:
+            self._sums[term, second] = term.zeros()
+        sums, pattern = self._sums[term, second], self._stepper.pattern
+        if term.kind == LOAD:
+            sums += term.amplitude[at.step] * (adjoint[:, 0] if adjoint.shape[1] == 1 else adjoint.sum(axis=1))
+        else:
+            left, right = np.ascontiguousarray(adjoint), np.ascontiguousarray(_operand(term, at))
+            add_products(pattern.indptr, pattern.indices, left, right, sums)
+        if term.varies:
+            self._settle(term, at.step, second)
+
+    def _settle(self, term: Term, step: int, second: bool) -> None:
+        sums = self._sums.pop((term, second))
+        if term.kind == LOAD and not second:
+            self._total += self._stepper.jacobian(term, step).T @ sums
+        else:
+            self._total += term.cotangent(step, self._stepper.parameter, sums, self._change if second else None)
+
+    def add(self, at: Moment, adjoint: Array) -> None:
+        for term in self._stepper.unknown:
+            if term.amplitude[at.step]:
+                self._sum(term, at, adjoint, False)
+
+    def bend(self, at: Moment, adjoint: Array, response: Moment) -> tuple[Array, Array]:
+        assert self._changed is not None
+        parts = {STATE: np.zeros_like(adjoint), RATE: np.zeros_like(adjoint)}
+        for term in self._stepper.unknown:
+            if term.amplitude[at.step]:
+                self._sum(term, at, adjoint, True)
+                if term.kind != LOAD:
+                    self._sum(term, response, adjoint, False)
+                    parts[term.kind] += self._changed(term, at.step).T @ adjoint
+        return parts[STATE], parts[RATE]
+
+    def total(self) -> Array:
+        for term, second in list(self._sums):
+            self._settle(term, 0, second)
+        return self._total

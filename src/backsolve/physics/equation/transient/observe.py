@@ -1,0 +1,121 @@
+"""Observations in time: each row at its own time, all sites at a list of times, or an integral over time."""
+
+import inspect
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from backsolve.arrays import Array, Indices, Sparse
+from backsolve.errors import InputError
+from backsolve.inverse.model import Sampling
+from backsolve.inverse.observations import BadObservation, Observations
+from backsolve.physics.equation.discrete import Discretization
+from backsolve.physics.equation.observe import find_sites, measured, sample
+from backsolve.physics.equation.transient.time import Steps, as_times
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """What one step's state adds to the data."""
+
+    rows: Indices | slice
+    matrix: Sparse
+    transposed: Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class TimedSampling(Sampling):
+    """The state that `matrix` acts on is (times, nodes, experiments)."""
+
+    readings: dict[int, Reading] = field(default_factory=dict)
+
+
+def sample_in_time(grid: Discretization, steps: Steps, observations: Observations) -> TimedSampling:
+    sites = find_sites(grid.basis, observations.where, observations.gradient)
+    count, components = len(sites.points), grid.basis.mesh.dimension if observations.gradient else 1
+    shape = count, components, grid.shape[1] if observations.experiment is None else 1
+    size = int(np.prod(shape))
+    times = steps.times if observations.times is None else as_times(observations.times, "the observations' times")
+    own = observations.times is not None and sites.scattered and len(times) == count
+    if own and not callable(observations.values) and np.size(observations.values) != count * size:
+        steps.bracket(times)
+        steady = sample(grid, replace(observations, times=None))
+        return _timed(steady, steps, np.repeat(times, size // count))
+
+    steps.bracket(times)
+    one = sample(grid, replace(observations, values=np.zeros((1, size)), sd=1.0, times=None))
+    weights = steps.weights if observations.times is None else np.ones(len(times))
+    kept = np.flatnonzero(weights)
+    tables = _by_time(observations.values, times, "the observed values"), _by_time(observations.sd, times, None)
+    values, sd = np.empty((2, len(kept), size))
+    for row, index in enumerate(kept):
+        try:
+            values[row], sd[row] = measured(tables[0][index], tables[1][index], grid.basis, sites, shape)
+        except BadObservation as error:
+            raise BadObservation(f"{error.cause}, at t = {times[index]:g}", error.row, (count,)) from None
+    every = np.tile(np.arange(size), len(kept))
+    labels = {name: column[every] for name, column in one.labels.items() if name != "sd"} | {"sd": sd.ravel()}
+    coefficient = None if one.coefficient is None else one.coefficient[every]
+    measure = np.outer(weights[kept], one.measure).ravel()
+    steady = Sampling(one.matrix[every], values.ravel(), sd.ravel(), measure, coefficient, labels, one.sensors)
+    return _timed(steady, steps, np.repeat(times[kept], size))
+
+
+def _by_time(given: Any, times: Array, needed: str | None) -> list[Any]:
+    """What steady observations would take, for each time. Unless it is `needed` by time, one may serve for all."""
+    if isinstance(given, list) and given and callable(given[0]):
+        return [list(each) for each in zip(*(_by_time(entry, times, needed) for entry in given), strict=True)]
+    if callable(given):
+        if "t" not in inspect.signature(given).parameters:
+            return [given] * len(times)
+        if "x" not in inspect.signature(given).parameters:
+            return [lambda x, t=t: given(t=t) for t in times]
+        return [lambda x, t=t: given(x=x, t=t) for t in times]
+    shape = np.shape(given)
+    if shape[:1] == (len(times),) and (needed or len(shape) > 1):
+        return list(given)
+    if needed and len(times) > 1:
+        raise InputError(
+            f"{needed} have shape {shape}, but need a row for each of the {len(times)} times; "
+            "or give `times` with one entry for each point"
+        )
+    return [given] * len(times)
+
+
+def _timed(steady: Sampling, steps: Steps, times: Array) -> TimedSampling:
+    """Take each datum at its time."""
+    before, share = steps.bracket(times)
+    rows = np.tile(np.arange(len(times)), 2)
+    blend = sparse.csr_array(
+        (np.append(1.0 - share, share), (np.append(before, before + 1), rows)), shape=(steps.count, len(times))
+    )
+    blend.eliminate_zeros()
+    readings: dict[int, Reading] = {}
+    last: Reading | None = None
+    for step in np.flatnonzero(np.diff(blend.indptr)):
+        entries = slice(*blend.indptr[step : step + 2])
+        seen = blend.indices[entries].copy()
+        matrix = steady.matrix[seen]
+        matrix.data *= np.repeat(blend.data[entries], np.diff(matrix.indptr))
+        if last is not None and _same(matrix, last.matrix):
+            matrix = last.matrix
+        run = slice(int(seen[0]), int(seen[-1]) + 1) if seen[-1] - seen[0] == len(seen) - 1 else seen
+        last = readings[int(step)] = Reading(run, matrix, matrix.T)
+    width = steady.matrix.shape[1]
+
+    def placed(step: Indices, weight: Array) -> Sparse:
+        each, own = np.diff(steady.matrix.indptr), steady.matrix
+        entries = own.data * np.repeat(weight, each), own.indices + width * np.repeat(step, each), own.indptr
+        return sparse.csr_array(entries, shape=(len(times), width * steps.count))
+
+    whole = placed(before, 1.0 - share) + placed(before + 1, share)
+    labels = {"t": times} | steady.labels
+    return TimedSampling(
+        whole, steady.values, steady.sd, steady.measure, steady.coefficient, labels, steady.sensors, readings
+    )
+
+
+def _same(first: Sparse, second: Sparse) -> bool:
+    return all(np.array_equal(getattr(first, name), getattr(second, name)) for name in ("indptr", "indices", "data"))

@@ -1,0 +1,166 @@
+"""A linear equation, M(m, t) u̇ + A(m, t) u + f(m, t) = loads, as a sum of terms g(t) × (a matrix or a vector).
+
+Only a term whose dependence on t does not factor out is assembled at every step. The derivative of Σ λᵀA u by m needs
+of λ and u no more than the sums Σ λ_i u_j on the matrix's pattern, so it too costs one quadrature for all steps.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+from scipy import sparse
+
+from backsolve.arrays import Array, Indices, Sparse
+from backsolve.errors import InputError
+from backsolve.linalg.compiled import kernel
+from backsolve.physics.equation.discrete import Discretization, require_elliptic
+from backsolve.physics.equation.form import STATE, Form, Values
+from backsolve.physics.equation.transient.stepper import require_storage
+from backsolve.physics.equation.transient.weak import RATE, TimedWeakForm
+
+LOAD = "load"
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """Its value is a vector for a load, and else the entries of a matrix on the state's pattern."""
+
+    grid: Discretization
+    weak: TimedWeakForm
+    kind: str
+    """What the matrix multiplies, STATE or RATE; or LOAD."""
+    forms: list[tuple[Form, int]]
+    """Each gives the densities that multiply one component of u."""
+    amplitude: Array
+    varies: bool
+
+    @property
+    def unknown(self) -> bool:
+        return any(form.free & set(self.weak.symbols.unknowns.values()) for form, _ in self.forms)
+
+    def _at(self, step: int, parameter: Array, sums: Array | None = None) -> Iterator[tuple[Form, int, Values]]:
+        """With `sums`, the test function's symbols stand for Σ λ_a u_b, or in a load for λ_a."""
+        grid, symbols = self.grid, self.weak.symbols
+        sources = {symbols.unknowns[n]: (grid.bases[n], parameter[where], 0) for n, where in grid.space.slices.items()}
+        for form, b in self.forms:
+            given = {}
+            if sums is not None and self.kind == LOAD:
+                sources |= {symbol: (grid.basis, sums, a) for a, symbol in enumerate(symbols.test)}
+            elif sums is not None:
+                local = sums[grid.basis.pattern.slots[form.rule.cells]]
+                given = {symbols.test[a]: form.rule.moments(grid.basis, local, a, b) for a in form.components}
+            yield form, b, self.weak.values_of(form, step, sources, given)
+
+    def _assemble(self, form: Form, b: int, densities: dict[int, Array]) -> Array:
+        basis = self.grid.basis
+        if self.kind == LOAD:
+            return form.rule.integrate(basis, densities)
+        local = form.rule.local(basis, basis, {(a, b): density for a, density in densities.items()})
+        return basis.pattern.values(local, form.rule.cells)
+
+    def zeros(self) -> Array:
+        return np.zeros(self.grid.basis.size if self.kind == LOAD else len(self.grid.basis.pattern.indices))
+
+    def value(self, step: int, parameter: Array) -> Array:
+        total = self.zeros()
+        for form, b, values in self._at(step, parameter):
+            densities: dict[Any, Array] = form.residual(values)
+            if self.kind == RATE:
+                require_storage(densities[0], values)
+            elif self.kind == STATE and b in densities and form.rule.normals is None:
+                require_elliptic({((STATE, b), (STATE, b)): densities[b]}, values)
+            total += self._assemble(form, b, densities)
+        return total
+
+    def _changes(self, form: Form, change: Array) -> Callable[[str], Array]:
+        return lambda name: form.rule.evaluate(self.grid.bases[name], change[self.grid.space.slices[name]])
+
+    def tangent(self, step: int, parameter: Array, change: Array) -> Array:
+        """The change of the value."""
+        total = self.zeros()
+        for form, b, values in self._at(step, parameter):
+            densities: dict[int, Any] = defaultdict(float)
+            for ((_, a), (name, _)), slope in form.by_parameter(values).items():
+                densities[a] = densities[a] + slope * self._changes(form, change)(name)
+            total += self._assemble(form, b, densities)
+        return total
+
+    def cotangent(self, step: int, parameter: Array, sums: Array, change: Array | None = None) -> Array:
+        """The gradient of sums · value by m, or with `change` its Hessian times that."""
+        total = np.zeros_like(parameter)
+        for form, _, values in self._at(step, parameter, sums):
+            densities: dict[str, Any] = defaultdict(float)
+            if change is None:
+                for ((_, a), (name, _)), slope in form.by_parameter(values).items():
+                    densities[name] = densities[name] + slope * values[self.weak.symbols.test[a]]
+            else:
+                for ((name, _), (other, _)), bend in form.second(values).items():
+                    densities[name] = densities[name] + bend * self._changes(form, change)(other)
+            for name, density in densities.items():
+                total[self.grid.space.slices[name]] += form.rule.integrate(self.grid.bases[name], {0: density})
+        return total
+
+    def jacobian(self, step: int, parameter: Array) -> Sparse:
+        """Of a load."""
+        grid = self.grid
+        blocks = {name: sparse.csr_array((grid.basis.size, grid.bases[name].size)) for name in grid.space.parts}
+        for form, _, values in self._at(step, parameter):
+            for ((_, a), (name, _)), slope in form.by_parameter(values).items():
+                pattern = grid.pattern(grid.basis, grid.bases[name])
+                local = form.rule.local(grid.basis, grid.bases[name], {(a, 0): slope})
+                block = pattern.matrix(pattern.values(local, form.rule.cells))
+                blocks[name] = blocks[name] + block if blocks[name].nnz else block
+        return next(iter(blocks.values())) if len(blocks) == 1 else sparse.hstack(list(blocks.values()), format="csr")
+
+
+def split(grid: Discretization, weak: TimedWeakForm) -> list[Term]:
+    """The initial state's own matrix, the identity, is left out."""
+    state = weak.symbols.state
+    groups: dict[Any, list[tuple[Form, int]]] = defaultdict(list)
+    targets = [(STATE, b, symbol) for b, symbol in enumerate(state)] + [(RATE, 0, weak.rate), (LOAD, 0, None)]
+    for form, coefficients in weak.coefficients.items():
+        first = form is weak.initial
+        for kind, b, symbol in targets[-1:] if first else targets:
+            pieces: dict[Any, list[Any]] = defaultdict(lambda: [0] * len(state))
+            for a, whole in enumerate(map(sympy.sympify, coefficients)):
+                part = whole.subs(dict.fromkeys([*state, weak.rate], 0)) if symbol is None else whole.diff(symbol)
+                for addend in sympy.Add.make_args(part) if part != 0 else ():
+                    rest, factor = _separate(addend, weak.t) if kind == LOAD else (addend, sympy.S.One)
+                    pieces[factor, rest.has(weak.t, *weak.timed)][a] += rest
+            for timing, piece in pieces.items():
+                groups[kind, first, *timing].append((weak.form(form.name, form.rule, piece), b))
+    start = np.arange(weak.steps.count) == 0
+    return [
+        Term(grid, weak, kind, forms, _amplitude(factor, weak, start == first), varies)
+        for (kind, first, factor, varies), forms in groups.items()
+    ]
+
+
+def _separate(expression: Any, t: Any) -> tuple[Any, Any]:
+    """The expression as a product, whose second factor depends on t alone."""
+    alone = [factor for factor in sympy.Mul.make_args(expression) if factor.free_symbols == {t}]
+    return sympy.Mul(*(f for f in sympy.Mul.make_args(expression) if f not in alone)), sympy.Mul(*alone)
+
+
+def _amplitude(factor: Any, weak: TimedWeakForm, active: Array) -> Array:
+    exact = factor.xreplace({number: sympy.Float(number, 17) for number in factor.atoms(sympy.Float)})
+    with np.errstate(all="ignore"):
+        amplitude = np.where(active, sympy.lambdify([weak.t], exact, "numpy")(weak.steps.times), 0.0)
+    if not np.isfinite(amplitude).all():
+        time = weak.steps.times[np.argmin(np.isfinite(amplitude))]
+        raise InputError(f"the equation's factor {str(factor).replace('_t', 't')} is not finite at t = {time:g}")
+    return amplitude
+
+
+@kernel
+def add_products(indptr: Indices, indices: Indices, left: Array, right: Array, sums: Array) -> None:
+    """sums[i, j] += left[i] · right[j], on a pattern."""
+    for row in range(len(indptr) - 1):
+        for entry in range(indptr[row], indptr[row + 1]):
+            column, total = np.uint64(indices[entry]), 0.0
+            for k in range(left.shape[1]):
+                total += left[row, k] * right[column, k]
+            sums[entry] += total

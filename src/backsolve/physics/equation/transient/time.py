@@ -1,0 +1,106 @@
+"""The steps of a transient equation, and the backward differences on them.
+
+At step n, ∂u/∂t is Σ_j a[n, j] u[n − j]. With the step δ, and ω its ratio to the one before, BDF2 has
+a = (1 + 2ω, −(1 + ω)², ω²) / ((1 + ω) δ). Backward Euler is the same with ω = 0.
+"""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from backsolve.arrays import Array, Indices
+from backsolve.errors import InputError, unknown_name
+from backsolve.inverse.observations import BadObservation
+
+_SCHEMES = {"euler": 1, "bdf2": 2}
+_JUMP = 1.0 + 2.0**0.5  # steps that grow faster than this make BDF2 unstable (Grigorieff 1983)
+_SAME = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Time:
+    """Adds `storage` × ∂u/∂t to an `Equation`, which starts from `initial`.
+
+    `steps` is the number of equal steps from 0 to `end` (by default 1), or all the times, the initial one first.
+    `storage` and `initial` are numbers, arrays or pointwise functions, which may name the unknowns. `scheme` is
+    "euler" or the second-order "bdf2". A solution keeps states and factorizations up to `memory` megabytes, and
+    recomputes the rest.
+    """
+
+    steps: Any
+    end: float | None = None
+    _: KW_ONLY
+    storage: Any = 1.0
+    initial: Any = 0.0
+    scheme: str = "euler"
+    memory: float = 1000.0
+
+    def __post_init__(self) -> None:
+        if self.scheme not in _SCHEMES:
+            raise unknown_name("scheme", self.scheme, _SCHEMES)
+        if not (isinstance(self.memory, Real) and self.memory > 0):
+            raise InputError(f"memory is a positive number of megabytes, not {self.memory!r}")
+        self.times  # noqa: B018  (raises if the steps are unusable)
+
+    @cached_property
+    def times(self) -> Array:
+        if isinstance(self.steps, int | np.integer):
+            end = 1.0 if self.end is None else self.end
+            if self.steps < 1 or not (isinstance(end, Real) and 0.0 < end < np.inf):
+                raise InputError(f"Time needs 1 step or more and a positive end, not {self.steps} and {end!r}")
+            return np.linspace(0.0, end, self.steps + 1)
+        times = as_times(self.steps, "Time's steps")
+        if len(times) < 2:
+            raise InputError(f"Time takes a whole number of steps, or two times or more, not {self.steps!r}")
+        if self.end is not None:
+            raise InputError("Time takes an end only with a number of steps; a list of times has its own")
+        good = np.isfinite(times[1:]) & np.isfinite(times[:-1]) & (times[1:] > times[:-1])
+        if not good.all():
+            index = int(np.argmin(good))
+            raise InputError(f"the times must be finite and increase, but {times[index + 1]} follows {times[index]}")
+        return times
+
+
+def as_times(given: Any, what: str) -> Array:
+    try:
+        times = np.array(given, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be numbers, not {given!r}") from None
+    if times.ndim != 1 or not len(times):
+        raise InputError(f"{what} must be a number or a list of numbers, not an array of shape {times.shape}")
+    return times
+
+
+class Steps:
+    """Step 0 is the initial state."""
+
+    def __init__(self, time: Time) -> None:
+        self.times, self.order, self.count = time.times, _SCHEMES[time.scheme], len(time.times)
+        sizes = np.diff(self.times)
+        # Sizes that differ by rounding alone are made equal, so that they share a factorization.
+        ordered = np.sort(sizes)
+        distinct = ordered[np.diff(ordered, prepend=0.0) > _SAME * ordered]
+        sizes = distinct[np.searchsorted(distinct, sizes, side="right") - 1]
+        ratios = np.append(0.0, sizes[1:] / sizes[:-1])
+        ratios[(ratios > _JUMP) | (self.order == 1)] = 0.0
+        rates = np.column_stack([1.0 + 2.0 * ratios, -((1.0 + ratios) ** 2), ratios**2])
+        self.rates: Array = np.vstack([np.zeros(3), rates / ((1.0 + ratios) * sizes)[:, None]])[:, : self.order + 1]
+        ends = np.append(0.0, sizes)
+        self.weights: Array = ends if self.order == 1 else (ends + np.append(sizes, 0.0)) / 2.0
+        """Of an integral over time, to the scheme's order."""
+
+    def bracket(self, times: Array) -> tuple[Indices, Array]:
+        """The step before each time, and the share of the step after it in a linear interpolation."""
+        first, last = self.times[[0, -1]]
+        slack = _SAME * np.diff(self.times)[[0, -1]]
+        inside = (times >= first - slack[0]) & (times <= last + slack[1])
+        if not inside.all():
+            index = int(np.argmin(inside))
+            cause = f"has the time {times[index]:g}, but the steps run from {first:g} to {last:g}"
+            raise BadObservation(cause, index, times.shape)
+        before = np.clip(np.searchsorted(self.times, times) - 1, 0, self.count - 2)
+        share = (times - self.times[before]) / np.diff(self.times)[before]
+        return before, np.where(np.abs(share - share.round()) <= _SAME, share.round(), share)

@@ -1,0 +1,175 @@
+"""The weak form of a transient equation: the steady one plus ∫ S u̇ v, with data that may depend on t.
+
+The rate u̇ is one more symbol. The initial condition is the form Σ (u − g) v over the nodes.
+"""
+
+from collections.abc import Callable, Mapping
+from copy import copy
+from functools import partial
+from typing import Any
+
+import numpy as np
+import sympy
+
+from backsolve.arrays import Array, Indices
+from backsolve.errors import InputError
+from backsolve.mesh.basis import Basis
+from backsolve.mesh.locate import as_points, locate
+from backsolve.mesh.quadrature import Quadrature
+from backsolve.mesh.space import on_points
+from backsolve.physics.equation.form import Form, Values
+from backsolve.physics.equation.transient.time import Steps, Time
+from backsolve.physics.equation.unknowns import PointSource
+from backsolve.physics.equation.weak import WeakForm
+
+RATE = "du/dt"
+_INITIAL = "the initial state"
+
+
+class TimedWeakForm(WeakForm):
+    def __init__(self, basis: Basis, unknowns: list[str], known: Mapping[str, Any], time: Time) -> None:
+        super().__init__(basis, unknowns, known)
+        self.steps, self.memory = Steps(time), 1e6 * time.memory
+        self.t = self.symbols.arguments["t"] = self.symbols.fresh("t")
+        self.rate = self.symbols.unknowns[RATE] = self.symbols.fresh(RATE)
+        self.coefficients: dict[Form, list[Any]] = {}
+        self.timed: dict[Any, tuple[Any, str]] = {}
+        """The function, and its name, behind each known symbol that depends on t."""
+        self._timed_loads: list[tuple[slice, Callable[[float], Array]]] = []
+        self._dirichlet: list[tuple[Indices, Any, str]] = []
+        for name, symbol in self.symbols.known.items():
+            if self._is_timed(known[name], name):
+                self._make_timed(symbol, known[name], name)
+
+        storage = self._expression(time.storage, "the storage")
+        self.stores_linearly = not storage.has(*self.symbols.state)
+        self._add("the storage", Quadrature.on_cells(self.mesh, self._order), [storage * self.rate])
+        sharing = np.bincount(basis.unknowns.ravel())[basis.unknowns]
+        nodes = Quadrature(self.mesh, slice(None), basis.element.nodes[None], 1.0 / sharing)
+        unknown = sympy.sympify(self._load(nodes, self._frozen(time.initial, 0, _INITIAL), _INITIAL))
+        if unknown.has(*self.symbols.state):
+            raise InputError(f"{_INITIAL} cannot depend on u")
+        self._add(_INITIAL, nodes, [self.symbols.state[0] - unknown])
+        self.initial = self.forms[-1]
+        self._initial_loads, self.loads = self.loads, np.zeros((basis.size, 1))
+
+    def _is_timed(self, value: Any, what: str) -> bool:
+        """Whether it is data that depend on t."""
+        if isinstance(value, list | tuple):
+            return any(self._is_timed(each, what) for each in value)
+        value = value.strength if isinstance(value, PointSource) else value
+        return callable(value) and self.symbols.is_data(value, what) and "t" in self.symbols.wanted(value, what)[0]
+
+    def _frozen(self, value: Any, step: int, what: str) -> Any:
+        """The same data at one step, as a function of x or a number."""
+        if not self._is_timed(value, what) or isinstance(value, PointSource):
+            return value
+        if isinstance(value, list | tuple):
+            return type(value)(self._frozen(each, step, what) for each in value)
+        return self._in_time(value, what)(self.steps.times[step])
+
+    def _in_time(self, function: Any, what: str) -> Callable[[float], Any]:
+        if "x" in self.symbols.wanted(function, what)[0]:
+            return lambda t: lambda x: function(x=x, t=t)
+        return lambda t: function(t=t)
+
+    def _make_timed(self, symbol: Any, function: Any, what: str) -> None:
+        del self._data[symbol]
+        self.timed[symbol] = self._in_time(function, what), what
+
+    def _expression(self, value: Any, what: str) -> Any:
+        symbol = super()._expression(value, what)
+        if self._is_timed(value, what):
+            self._make_timed(symbol, value, what)
+        return symbol
+
+    def _add(self, name: str, rule: Quadrature, coefficients: list[Any]) -> None:
+        if any(coefficient != 0 for coefficient in coefficients):
+            self.forms.append(self.form(name, rule, coefficients))
+            self.coefficients[self.forms[-1]] = coefficients
+
+    def form(self, name: str, rule: Quadrature, coefficients: list[Any]) -> Form:
+        return Form(name, rule, coefficients, self.symbols, self._data)
+
+    def _load(self, rule: Quadrature, value: Any, what: str) -> Any:
+        def steady(given: Any, columns: slice) -> Any:
+            if not self._is_timed(given, what):
+                return given
+            if isinstance(given, list | tuple):
+                return tuple(steady(term, columns) for term in given)
+            self._timed_loads.append((columns, self._timed_vector(rule, given, what)))
+            return 0.0
+
+        if isinstance(value, list):
+            return super()._load(rule, [steady(each, slice(i, i + 1)) for i, each in enumerate(value)], what)
+        return super()._load(rule, steady(value, slice(None)), what)
+
+    def _timed_vector(self, rule: Quadrature, value: Any, what: str) -> Callable[[float], Array]:
+        if isinstance(value, PointSource):
+            points = as_points(value.at, self.mesh.dimension, "the point sources")
+            deltas = self.basis.interpolation(*locate(self.mesh, points, "point source")).T
+            strength = self._in_time(value.strength, what)
+            return lambda t: deltas @ on_points(strength(t), points, f"the point source's strength at t = {t:g}")
+        at = self._in_time(value, what)
+        if "x" in self.symbols.wanted(value, what)[0]:
+            return lambda t: self._vector(rule, at(t), f"{what} at t = {t:g}")
+        unit = self._vector(rule, 1.0, what)
+        return lambda t: unit * on_points(at(t), self.mesh.points[:1], f"{what} at t = {t:g}")
+
+    def _fix(self, facets: Indices, value: Any, what: str) -> None:
+        self._dirichlet.append((facets, value, what))
+        super()._fix(facets, self._frozen(value, 0, what), what)
+
+    def loads_at(self, step: int) -> Array:
+        """(nodes, experiments), the caller's to change."""
+        loads = np.zeros((self.basis.size, self.experiments)) + (self.loads if step else self._initial_loads)
+        for columns, vector in self._timed_loads if step else ():
+            loads[:, columns] += vector(self.steps.times[step])[:, None]
+        return loads
+
+    def values_at(self, step: int) -> Array:
+        """The Dirichlet values."""
+        if not self._moves:
+            return self.values
+        scratch = copy(self)
+        for facets, value, what in self._dirichlet:
+            WeakForm._fix(scratch, facets, self._frozen(value, step, what), what)
+        return scratch.values
+
+    def add_boundary(self, dirichlet: Any, neumann: Any, robin: Any, nitsche: bool) -> None:
+        super().add_boundary(dirichlet, neumann, robin, nitsche)
+        self._moves = any(self._is_timed(value, what) for _, value, what in self._dirichlet)
+
+    def values_of(
+        self, form: Form, step: int, sources: Mapping[Any, tuple[Basis, Array, int]], given: Mapping[Any, Array]
+    ) -> Values:
+        """The symbols at a form's points. Some may be `given` there."""
+        time = self.steps.times[step]
+        later = {
+            symbol: partial(self.on_rule, at(time), f"{what} at t = {time:g}", form.rule)
+            for symbol, (at, what) in self.timed.items()
+            if symbol in form.free
+        }
+        return _Values(form, sources, {self.t: np.asarray(time), **given}, later, time)
+
+
+class _Values(Values):
+    def __init__(
+        self,
+        form: Form,
+        sources: Mapping[Any, tuple[Basis, Array, int]],
+        given: Mapping[Any, Array],
+        later: Mapping[Any, Callable[[], Array]],
+        time: float,
+    ) -> None:
+        super().__init__(form, sources)
+        self._values.update(given)
+        self._later, self._time = later, time
+
+    def __getitem__(self, symbol: Any) -> Array:
+        if symbol in self._later and symbol not in self._values:
+            self._values[symbol] = self._later[symbol]()
+        return super().__getitem__(symbol)
+
+    def describe(self, wrong: Any) -> str:
+        return super().describe(wrong) + (f", at t = {self._time:g}" if self._time else "")
