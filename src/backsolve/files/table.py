@@ -27,6 +27,9 @@ _WORD = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^()\[\]]*[)\]])?|\S+')  # a un
 _DOUBTFUL = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}([.,'’ \xa0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 
+_Header = tuple[int, str, list[str], dict[str, list[tuple[int, str]]]]
+"""Its line, its separator, its cells, and the columns that bear each name."""
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
@@ -143,8 +146,18 @@ def find_table(
     candidates = _headers(text, required, optional, aliases or {})
     if not candidates:
         return None
-    # A title may use the names as words, but has others beside them.
-    line, separator, cells, found = max(candidates, key=lambda c: (len(c[3]), c[1] != " ", len(c[3]) == len(c[2])))
+
+    def merit(candidate: _Header) -> tuple[bool, int, bool, bool]:
+        """A title may use the names as words, and a name may hold a separator."""
+        line, separator, cells, found = candidate
+        below = (row for _, row in _rows(path, text, line, separator) if "".join(row).strip())
+        try:
+            fits = any(len(row) == len(cells) and any(map(is_number, row)) for row in islice(below, 2))
+        except InputError:
+            fits = False
+        return fits, len(found), separator != " ", len(found) == len(cells)
+
+    line, separator, cells, found = max(candidates, key=merit) if len(candidates) > 1 else candidates[0]
     for name, columns in found.items():
         if len(columns) > 1:
             raise fault(path, line, f"columns {columns[0][0] + 1} and {columns[1][0] + 1} are both {name}")
@@ -157,9 +170,9 @@ def has_header(text: str, required: Sequence[str], aliases: Mapping[str, str]) -
 
 def _headers(
     text: str, required: Sequence[str], optional: Sequence[str], aliases: Mapping[str, str]
-) -> list[tuple[int, str, list[str], dict[str, list[tuple[int, str]]]]]:
-    """The lines above the data that have the names: line, separator, cells and the columns found."""
-    candidates: list[tuple[int, str, list[str], dict[str, list[tuple[int, str]]]]] = []
+) -> list[_Header]:
+    """The lines above the data that have the names."""
+    candidates: list[_Header] = []
     for line, separator, cells in _first_rows(text):
         if candidates and line > candidates[-1][0] and 2 * sum(map(is_number, cells)) > len(cells) > 1:
             break

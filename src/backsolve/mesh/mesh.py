@@ -4,12 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import permutations
+from math import factorial, prod
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from backsolve.arrays import Array, Indices
 from backsolve.errors import InputError
+from backsolve.limits import require_cells
 from backsolve.mesh.element import Element
 
 _SIDES = {
@@ -117,6 +119,8 @@ def grid(
         raise InputError(f"a grid has 1, 2 or 3 axes, not {len(entries)}; for grid lines in 1D, write [lines]")
     if np.size(size) not in (1, len(entries)):
         raise InputError(f"size has {np.size(size)} entries, but the grid has {len(entries)} axes")
+    count = prod(max(int(entry), 0) if isinstance(entry, int | np.integer) else np.size(entry) for entry in entries)
+    require_cells(count * (factorial(len(entries)) if simplices else 1), "use a coarser grid")
     axes = []
     for name, entry, length in zip("xyz", entries, np.broadcast_to(size, len(entries)), strict=False):
         lines = (

@@ -7,12 +7,14 @@ the linearized fit can be forecast at no cost, so β is chosen as the subspace g
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh
 
 from backsolve.arrays import Array, Sparse
+from backsolve.errors import SolveError
 from backsolve.inverse.objective import Point
 from backsolve.methods.smoothing import Smoothing
 
@@ -100,8 +102,14 @@ def _for_any_weight(blocks: Array, slopes: Array, near: float | None) -> Callabl
     data, penalty = np.trace(blocks[0]), np.trace(blocks[1])
     balance = near or (data / penalty if data > 0.0 and penalty > 0.0 else 1.0)
     total = blocks[0] + balance * blocks[1]
-    total[np.diag_indices_from(total)] += 1e-7 * np.diagonal(blocks[0]) + 1e-14 * np.trace(total) + 1e-300
-    shares, vectors = eigh(balance * blocks[1], total, check_finite=False)
+    # Products in single precision can leave the sum indefinite, by more the wider the errors range.
+    shift = 1e-7 * np.diagonal(blocks[0]) + 1e-14 * np.trace(total) + 1e-300
+    for factor in (1.0, 1e2, 1e4, 1e6):
+        with suppress(np.linalg.LinAlgError):
+            shares, vectors = eigh(balance * blocks[1], total + np.diag(factor * shift), check_finite=False)
+            break
+    else:
+        raise SolveError("the Gauss-Newton matrix is not positive; are some errors far too small?")
     shares = np.clip(shares, 0.0, 1.0 - 1e-15)
     by_data, by_penalty = slopes @ vectors
 

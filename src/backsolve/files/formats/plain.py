@@ -6,6 +6,7 @@ import numpy as np
 
 from backsolve.arrays import Array
 from backsolve.errors import InputError
+from backsolve.files.formats import ubc
 from backsolve.files.formats.parsed import Parsed, disagreement, from_labels, from_places, is_far, shares, spatial
 from backsolve.files.formats.source import Source
 from backsolve.files.headers import AMPERES, LENGTHS, OHM_METRES, OHMS, VOLTS, plain_unit
@@ -38,7 +39,10 @@ def _keys(source: Source) -> list[str] | None:
 
 
 def recognizes(source: Source) -> bool:
-    return _keys(source) is not None
+    if _keys(source) is None:
+        return False
+    # The title of UBC's simple form may name its columns, with a V that is already divided by the current.
+    return any(has_header(source.text, [name], _ALIASES) for name in ("r", "i", "rhoa")) or not ubc.is_simple(source)
 
 
 def read(source: Source) -> Parsed:

@@ -47,8 +47,12 @@ def _walks(rows: Rows, row: int) -> bool:
 
 
 def recognizes(source: Source) -> bool:
+    return _is_source(source.head, _opening(source.head)[0]) or is_simple(source)
+
+
+def is_simple(source: Source) -> bool:
     row, _ = _opening(head := source.head)
-    return _is_source(head, row) or (head.width(row) in (5, 6) and head.width(row + 1) in (head.width(row), -1))
+    return head.width(row) in (5, 6) and head.width(row + 1) in (head.width(row), -1)
 
 
 def read(source: Source) -> Parsed:

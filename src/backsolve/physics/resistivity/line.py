@@ -16,6 +16,7 @@ from backsolve.inverse.maps import Log
 from backsolve.inverse.model import Response, Sampling
 from backsolve.inverse.observations import Observations, checked, require_plain
 from backsolve.inverse.stored import Curvature, Linearization
+from backsolve.limits import require_memory
 from backsolve.linalg import threads
 from backsolve.linalg.direct import Analysis, Factor, PivotError
 from backsolve.mesh.basis import Basis
@@ -27,6 +28,7 @@ from backsolve.physics.resistivity.survey import POLE, Survey
 from backsolve.physics.resistivity.wavenumbers import wavenumbers
 
 _DENSE_BYTES = 2**31
+_SMALLER = "cut it into shorter lines that overlap, for memory grows as the square of the number of electrodes"
 
 
 class Line:
@@ -41,6 +43,7 @@ class Line:
         self, survey: Survey, fineness: int = 1, x_lines: Array | None = None, depths: Array | None = None
     ) -> None:
         self.layout = layout = lay_out(survey)
+        require_memory(800.0 * len(layout.x) ** 2, f"a line of {len(layout.x)} electrodes", _SMALLER, least=True)
         self._labels = {name: survey.readings[:, i] + 1.0 for i, name in enumerate("abmn")}
         if not np.nanmin(layout.reaches, initial=np.inf) > 0 or np.isnan(layout.reaches).all(axis=1).any():
             raise InputError("every reading needs a current and a potential electrode, in different places")
@@ -50,6 +53,7 @@ class Line:
         numbers, weights = wavenumbers(0.9 * float(np.nanmin(layout.reaches)), float(longest))
         self.squares, self.weights = numbers**2, weights / 2.0
         self.section = cut_section(layout, 2.0 / numbers.min(), fineness, x_lines, depths)
+        require_memory(self.peak_bytes(), f"a line of {len(layout.x)} electrodes", _SMALLER)
         self.space = Space(self.section.image, {"resistivity": CellPart(self.section.image)})
         self.start = np.full(self.space.size, 100.0)
 
@@ -58,6 +62,15 @@ class Line:
         self.stiffness, self.mass = _cell_matrices(basis)
         self.analysis = Analysis(basis.pattern, basis.positions)
         self._spare: tuple[Array, list[Factor]] | None = None  # of unit ground, for a uniform start to reuse
+
+    def peak_bytes(self) -> float:
+        """About what an inversion takes: fields and factors of an iterate and a trial, and the sensitivity."""
+        section, waves, readings = self.section, len(self.squares), len(self.layout.readings)
+        nodes = (2 * len(section.x) - 1) * (2 * len(section.depth) - 1)
+        fields = 8.0 * waves * nodes * len(self.layout.x)
+        dense = 4.0 * readings * (section.columns.stop - section.columns.start - 1) * (section.rows.stop - 1)
+        products = dense if dense <= _DENSE_BYTES else 3.0 * fields
+        return 1e8 + 2.0 * fields + products + waves * (900.0 * nodes + 400.0 * readings)
 
     def sample(self, observations: Observations) -> Sampling:
         require_plain(observations, "a survey")

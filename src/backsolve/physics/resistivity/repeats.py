@@ -57,6 +57,14 @@ def merge(survey: Survey) -> Survey:
     return merged.without(apart, "repeats or reciprocals disagree by over 20 %, and far more than the others")
 
 
+def alike(survey: Survey, chosen: Mask) -> Mask:
+    """The chosen readings, and their repeats and reciprocals."""
+    if not chosen.any():
+        return chosen
+    group = _groups(survey)[0]
+    return np.isin(group, group[chosen])
+
+
 def _groups(survey: Survey) -> tuple[Indices, Indices, Array, Mask]:
     """Each reading's group, each group's first reading, and the sign and exchange of pairs that make them alike."""
     place = np.append(distinct(list(survey.electrodes.T))[1], POLE)[survey.readings].reshape(-1, 2, 2) + 1

@@ -7,7 +7,7 @@ import numpy as np
 from backsolve.arrays import Array, Mask
 from backsolve.errors import InputError
 from backsolve.physics.resistivity import halfspace
-from backsolve.physics.resistivity.repeats import merge
+from backsolve.physics.resistivity.repeats import alike, merge
 from backsolve.physics.resistivity.survey import POLE, Survey
 
 DEFAULT_ERROR = 0.03
@@ -60,7 +60,10 @@ def screen(survey: Survey) -> Survey:
     survey = survey.without(_null(survey), "M and N lie on one equipotential, so the geometric factor is infinite")
     survey = survey.without(~(np.abs(_apparent(survey)) < 1e30), "the value is not finite, or no current flowed")
     survey = survey.without(np.abs(_apparent(survey)) < 1e-30, "the value is zero")
-    return merge(survey.without(_apparent(survey) < 0, "the apparent resistivity is negative"))
+    negative = _apparent(survey) < 0
+    doubtful = alike(survey, negative)[~negative]
+    survey = survey.without(negative, "the apparent resistivity is negative")
+    return merge(survey.without(doubtful, "a repeat or reciprocal has the opposite sign"))
 
 
 def _apparent(survey: Survey) -> Array:
@@ -88,6 +91,9 @@ def with_errors(survey: Survey, error: float | None) -> Survey:
     typical = float(np.median(own[usable]))
     if typical >= 1.0:
         raise InputError(f"the errors are about {typical:.3g}, but must be fractions, such as 0.03 for 3 %")
+    if typical < 0.005:
+        note = f"The errors are typically {100 * typical:.2g} %, less than any model's; consider --error (error=)."
+        survey = survey.noting(note)
     if not usable.all():
         note = f"{(~usable).sum()} readings have no positive error, and get the median of the others."
         return replace(survey, error=np.where(usable, own, typical)).noting(note)
