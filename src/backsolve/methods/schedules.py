@@ -64,6 +64,12 @@ class LCurve:
         bends = _bends(curve)
         sharpest = int(np.argmax(bends))
         past = bends[sharpest] > _CORNER and sharpest < len(curve) - 2 and bends[-2] < 0.8 * bends[sharpest]
+        # With fewer data than the model can meet exactly, the curve ends level, and not upright.
+        past |= (
+            len(curve) > 1
+            and last.regularization < 1.1 * curve[-2].regularization
+            and last.misfit < 0.3 * curve[-2].misfit
+        )
         if not (past or len(curve) >= _POINTS or not last.plausible or (last.step_length == 0.0 and not last.settled)):
             return Aim(last.weight * _FACTOR)
         corner = history[self.best(history)]
