@@ -63,6 +63,8 @@ def test_a_workbook_is_searched_for_the_table(tmp_path):
         ("x,haed\n1,2\n", "line 1: the header has no column head"),
         ("x,head,Head\n1,2,3\n", "both head"),
         ('x,head\n1,"2\n3,4\n', "line 2: the quotes"),
+        ("x,head\n1,2\nTotal,2\n", "line 3: this row is a total"),
+        ("head,x\n#DIV/0!,2\n1,2\n", "line 2: '#DIV/0!'"),
         ("x,head\n", "no rows"),
         ("", "empty"),
     ],
@@ -73,13 +75,28 @@ def test_what_is_unclear_is_refused(tmp_path, text, message):
         read_table(tmp_path / "t", ["x", "head"]).numbers("head")
 
 
+def test_an_unknown_header_is_not_taken_for_a_title(tmp_path):
+    (tmp_path / "t").write_text("Höhe,Strecke\n1.5,0\n3,2\n", encoding="utf-8")
+    with pytest.raises(InputError, match="no column x"):
+        read_table(tmp_path / "t", ["x"], ["z"], unnamed=["xz"])
+
+
 def test_empty_cells_on_request(tmp_path):
     (tmp_path / "t").write_text("x,head\n1,\n2,n/a\n3\n4,5\n")
     values = read_table(tmp_path / "t", ["x", "head"]).numbers("head", missing=True)
     np.testing.assert_array_equal(values, [np.nan, np.nan, np.nan, 5.0])
 
 
-@pytest.mark.parametrize("text", ["0 1.5\n2 3\n", "2\n0,1.5\n2,3\n", "! z up\n0 1,5\n2 3\n", "# by GPS\n0, 1.5\n2, 3"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0 1.5\n2 3\n",
+        "2\n0,1.5\n2,3\n",
+        "Levelled in May,\n0,1.5\n2,3\n",
+        "! z up\n0 1,5\n2 3\n",
+        "# by GPS\n0, 1.5\n2, 3",
+    ],
+)
 def test_without_a_header(tmp_path, text):
     (tmp_path / "t").write_text(text)
     assert read_table(tmp_path / "t", ["x", "z"], unnamed=["xz", "xyz"]).numbers("z").tolist() == [1.5, 3.0]

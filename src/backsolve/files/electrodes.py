@@ -45,6 +45,8 @@ def from_table(parsed: Parsed, path: Path) -> Survey:
         buried = points[:, 2] < 0 if buried is None else buried
     elif "depth" in table and table.numbers("depth").any():
         raise InputError(f"{path} has both z and depth; give the height of each electrode as z, and mark it as buried")
+    elif "z" not in table:
+        survey = survey.noting("The table of electrodes has no column z, so the ground is taken as level.")
     if parsed.labels is not None or (parsed.numbered and "label" in table):
         rows = _by_label(parsed.labels or [str(n + 1) for n in range(len(survey.electrodes))], table)
     else:

@@ -24,6 +24,7 @@ _FLAGS = dict.fromkeys(("1", "true", "yes", "y", "t", "x"), True) | dict.fromkey
     ("0", "false", "no", "n", "f", ""), False
 )
 _WORD = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^()\[\]]*[)\]])?|\S+')  # a unit in brackets stays with its name
+_REMARK = re.compile(r"!|#(?![\d.]|N/A|[A-Z/0]+[!?])")  # but not a well named #1, nor a spreadsheet's error
 _DOUBTFUL = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}([.,'’ \xa0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 
@@ -168,9 +169,7 @@ def has_header(text: str, required: Sequence[str], aliases: Mapping[str, str]) -
     return bool(_headers(text, required, (), aliases))
 
 
-def _headers(
-    text: str, required: Sequence[str], optional: Sequence[str], aliases: Mapping[str, str]
-) -> list[_Header]:
+def _headers(text: str, required: Sequence[str], optional: Sequence[str], aliases: Mapping[str, str]) -> list[_Header]:
     """The lines above the data that have the names."""
     candidates: list[_Header] = []
     for line, separator, cells in _first_rows(text):
@@ -183,19 +182,23 @@ def _headers(
 
 
 def _headless(path: Path, text: str, forms: Sequence[Sequence[str]]) -> Table | None:
-    """Rows of numbers from the start, or from below their count."""
-    remarks = {line for line, content in islice(numbered(text), 1000) if content.lstrip().startswith(("#", "!"))}
+    """Rows of numbers, perhaps below their count, or below a title that is too short or long to be their header."""
+    remarks = {line for line, content in islice(numbered(text), 1000) if _REMARK.match(content.lstrip())}
     rows = [row for row in _first_rows(text) if row[0] not in remarks]
-    count = rows[0][2][0] if rows and all(len(cells) == 1 for line, _, cells in rows if line == rows[0][0]) else ""
-    rows = [row for row in rows if not (count and row[0] == rows[0][0])]
     # Spaces come before commas here, for "1,5 2,5" is two numbers.
     for line, separator, cells in sorted(rows, key=lambda row: (row[0], "\t;| ,".index(row[1]))):
         names = next((form for form in forms if len(form) == len(cells)), None)
-        if line == rows[0][0] and names and all(is_number(cell) for cell in cells):
-            table = _body(path, text, line - 1, separator, names, {name: (i, "") for i, name in enumerate(names)})
-            if count.isdecimal() and count.lstrip("0") != str(len(table)):
-                raise InputError(f"{path}: {count[:20]} rows are declared, but there are {len(table)}")
-            return table
+        if not names or not all(map(is_number, cells)):
+            continue
+        above = [[cell for cell in words if cell] for at, way, words in rows if at < line and way in (separator, " ")]
+        counts = [words[0] for words in above if len(words) == 1 and words[0].isdecimal()]
+        titles = [words for at, way, words in rows if at < line and way == separator]
+        if any(sum(map(bool, words)) == len(names) or (len(words) > 1 and is_number(words[-1])) for words in titles):
+            return None
+        table = _body(path, text, line - 1, separator, names, {name: (i, "") for i, name in enumerate(names)})
+        if counts and counts[-1].lstrip("0") != str(len(table)):
+            raise InputError(f"{path}: {counts[-1][:20]} rows are declared, but there are {len(table)}")
+        return table
     return None
 
 
@@ -247,8 +250,10 @@ def _body(
     lines: list[int] = []
     blocks, batch = [], []
     for line, cells in _rows(path, text, after, separator):
-        if not "".join(cells).strip() or (cells[0].startswith(("#", "!")) and cells[0] != "#N/A"):
+        if not "".join(cells).strip() or _REMARK.match(cells[0]):
             continue
+        if cells[0].strip(" :").casefold() in ("total", "sum", "mean", "average"):
+            raise fault(path, line, f"this row is a {cells[0].strip(' :').casefold()}, and no datum; remove it")
         if len(cells) != width:
             if separator == " " or "".join(cells[width:]).strip():
                 raise fault(path, line, f"expected {width} cells, found {len(cells)}")

@@ -83,7 +83,7 @@ def read(source: Source) -> Parsed:
 
 
 def _by_position(table: Table) -> Survey:
-    """An empty cell is a pole."""
+    """An empty B or N is a pole, unless the table gives that electrode a number."""
 
     def column(name: str) -> Array:
         return table.numbers(name, missing=True) * table.scale(name, LENGTHS)
@@ -91,6 +91,13 @@ def _by_position(table: Table) -> Survey:
     prefix, absent = "x" if "xa" in table else "", np.full(len(table), np.nan)
     places = spatial(np.column_stack([column(prefix + r) if prefix + r in table else absent for r in _ROLES]))
     poles = np.isnan(places[..., 0])
+    for index, role in enumerate(_ROLES):
+        if prefix and role in table:
+            meant = np.isin(table.texts(role), ("", "0", "0.0"))
+        else:
+            meant = np.full(len(table), role in "bn" or poles[:, index].all())
+        if (lost := poles[:, index] & ~meant).any():
+            raise table.fault(int(np.argmax(lost)), f"{prefix + role} is empty, or not a number")
     for axis in (1, 2):
         if any(name in table for name in _PLACES[4 * axis : 4 * axis + 4]):
             for index, name in enumerate(_PLACES[4 * axis : 4 * axis + 4]):

@@ -95,7 +95,7 @@ def _remote(x: Array, poles: Mask) -> Mask:
 def _with_tabs(source: Source, first: int, header: str) -> str:
     """Spaces separate the columns, but stand in names and dates too. Keeps the columns of numbers before those."""
     names = _NAME.findall(header[:5000])
-    names = names[1:] if key(names[0]) == "elarray" else names
+    names = names[1:] if "elarray" in key(names[0]) else names
     kept = list(takewhile(lambda name: not key(name).startswith(("name", "date", "utm", "elarray")), names))
     named = any(key(name) == "name" for name in names)
     lines, width = [""] * (first - 1) + ["\t".join(kept)], 0

@@ -1,0 +1,85 @@
+"""Reading surveys of up to a million rows, and runs that are killed and resumed.
+
+python -m benchmarks.files reading | killing
+"""
+
+import random
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from backsolve import load
+from benchmarks.common import ROOT, measure, print_table
+
+BACKSOLVE = [sys.executable, "-m", "backsolve"]
+ELECTRODES = "".join(f"{x} 0\n" for x in range(2000))
+# What stands above the rows, and a row.
+FORMATS = {
+    "unified": ("2000\n# x z\n" + ELECTRODES + "{count}\n# a b m n r\n", "{a} {b} {m} {n} {r:.6g}"),
+    "RES2DINV": ("Title\n1\n11\n0\nType\n1\n{count}\n1\n0\n", "4 {a} 0 {b} 0 {m} 0 {n} 0 {r:.6g}"),
+    "Syscal": (",El-array,Spa.1,Spa.2,Spa.3,Spa.4,Dev.,Vp,In\n", ",Mixed,{a}.00,{b}.00,{m}.00,{n}.00,0.1,{r:.6g},1"),
+    "SuperSting": ("", "{i},USER,20200302,09:23:18,{r:.6g},3,81,0,S,{a},0,0,{b},0,0,{m},0,0,{n},0,0"),
+    "UBC": ("COMMON_CURRENT\n", "{a} {b} 1\n{m} {n} {r:.6g} 0"),
+    "protocol": ("{count}\n", "{i} {a} {b} {m} {n} {r:.6g}"),
+    "table": ("xa,xb,xm,xn,r\n", "{a},{b},{m},{n},{r:.6g}"),
+}
+
+
+def reading(folder: Path) -> Iterator[list[object]]:
+    for name, (head, row) in FORMATS.items():
+        runs = []
+        for count in (100, 100_000, 1_000_000):
+            with (folder / "survey").open("w") as file:
+                file.write(head.format(count=count))
+                for i in range(count):
+                    a, gap = 1 + i % 990, 1 + i // 990
+                    file.write(
+                        row.format(i=i + 1, a=a + 1, b=a, m=a + 1 + gap % 990 + 1, n=a + gap % 990 + 3, r=gap**-3.0)
+                        + "\n"
+                    )
+            runs.append(measure([*BACKSOLVE, "info", folder / "survey", *["--spacing", 1] * (name == "protocol")]))
+            assert f"n_readings    {count}\n" in runs[-1].output
+        start, tenth, whole = runs
+        growth = [
+            (getattr(whole, q) - getattr(start, q)) / (getattr(tenth, q) - getattr(start, q))
+            for q in ("seconds", "megabytes")
+        ]
+        yield [name, whole.seconds, round(whole.megabytes), *growth]
+
+
+def killing(folder: Path) -> Iterator[list[object]]:
+    generator = random.Random(0)
+    for options in ([], ["--regularizer", "tv", "--no-report"]):
+        job = [*BACKSOLVE, "invert", str(ROOT / "examples" / "hillside.dat"), *options, "-o"]
+        place = folder / str(len(options))
+        seconds = measure([*job, place / "whole"]).seconds
+        whole, differences = load(place / "whole"), []
+        while len(differences) < 20:
+            out = place / str(generator.random())
+            with subprocess.Popen([*job, out], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+                while not (out / "checkpoint" / "start.json").exists() and process.poll() is None:
+                    time.sleep(0.002)
+                time.sleep(generator.uniform(0.0, seconds))
+                process.kill()
+            if process.returncode < 0:
+                measure([*BACKSOLVE, "resume", out])
+                assert sorted(path.name for path in out.iterdir()) == sorted(
+                    p.name for p in (place / "whole").iterdir()
+                )
+                differences.append(np.abs(load(out).parameter / whole.parameter - 1.0).max())
+        yield [" ".join(["invert", *options]), whole.iterations, len(differences), float(max(differences))]
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        if "killing" not in sys.argv:
+            header = ["format", "seconds", "MB", "time over that of 100,000", "memory over that of 100,000"]
+            print_table("backsolve info on a million readings", header, reading(Path(scratch)))
+        if "reading" not in sys.argv:
+            header = ["job", "iterations", "kills", "largest relative difference of the model"]
+            print_table("Killed at random moments, and resumed", header, killing(Path(scratch)))
