@@ -117,7 +117,7 @@ def test_a_linear_problem_matches_the_dense_normal_equations():
 def test_every_rule_finds_the_bump(heads, method, rule):
     result = bs.solve(aquifer(32, heads), method, weight=rule)
     assert result.success and 0.3 < result.chi2 < 2.0, result
-    assert error(result, bump) < 0.2  # the start's is 0.37
+    assert error(result, bump) < 0.2  # the start's is 0.33
 
 
 def test_the_schedule_is_geometric_and_stops_at_the_first_fit(heads):

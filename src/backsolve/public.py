@@ -14,6 +14,9 @@ from backsolve.inverse.problem import Problem
 from backsolve.inverse.regularizers import H1, L2, Huber, TotalVariation
 from backsolve.inverse.result import Result
 from backsolve.mesh.mesh import grid
+from backsolve.methods.coupled.domains import Schwarz
+from backsolve.methods.coupled.newton import AllAtOnce
+from backsolve.methods.coupled.schur import Schur
 from backsolve.methods.driver import solve
 from backsolve.methods.reduced import GaussNewton, Newton
 from backsolve.methods.schedules import Iterated, LCurve
@@ -34,6 +37,7 @@ if TYPE_CHECKING:
 __all__ = [
     "H1",
     "L2",
+    "AllAtOnce",
     "Bounds",
     "Discrepancy",
     "Equation",
@@ -51,6 +55,8 @@ __all__ = [
     "Problem",
     "Result",
     "Scalar",
+    "Schur",
+    "Schwarz",
     "SolveError",
     "Survey",
     "Time",

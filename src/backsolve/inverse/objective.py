@@ -50,6 +50,8 @@ class Objective:
 class Point:
     """The objective at one value of the free variables. Derivatives are those of the misfit alone."""
 
+    feasible = True
+
     def __init__(self, objective: Objective, variable: Array, previous: Response | None) -> None:
         self.objective, self.variable = objective, variable
         self.parameter, self._slope, self._bend = objective.variables.forward(variable)

@@ -35,6 +35,8 @@ class Observations:
     """For a transient equation: each point's own time, or the times of the rows of `values`, at which all sites are
     read. Without it the misfit is an integral over time, and `values` has a row for each of the equation's times or
     is a function of x and t."""
+    smoothing: int = 0
+    """Passes of the stencil (1, 2, 1)/4 along each axis over values given at all nodes, but for the boundary."""
     weighted_by: str | None = None
     """An unknown that multiplies each term of the misfit (Cai, Liu and Zou 2009, (3))."""
 
@@ -84,6 +86,11 @@ class BadObservation(InputError):
 
 def require_plain(observations: Observations, model: str) -> None:
     """For a model that fixes its own layout of measurements."""
-    extras = observations.where, observations.experiment, observations.weighted_by, observations.gradient or None
+    extras = (
+        observations.where,
+        observations.experiment,
+        observations.weighted_by,
+        observations.gradient or observations.smoothing or None,
+    )
     if any(extra is not None for extra in (*extras, observations.times)):
         raise InputError(f"{model} fixes what is observed and where: give Observations(None, values, sd) alone")

@@ -32,6 +32,8 @@ class Record:
     plausible: bool = True
     pde_solves: int = 0
     seconds: float = 0.0
+    feasible: bool = True
+    """False where an all-at-once method's state is still too far from solving the equation for chi2 to count."""
 
 
 @dataclass(frozen=True, eq=False)

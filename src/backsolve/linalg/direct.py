@@ -6,13 +6,15 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from backsolve.arrays import Array, Sparse
+from backsolve.arrays import Array, Indices, Sparse
 from backsolve.errors import SolveError
 from backsolve.linalg import frontal, threads
 from backsolve.linalg.ordering import dissect
 
 _LEAF = 24  # unknowns in the smallest fronts: fewer waste calls, more waste arithmetic
 _WIDE_FRONT = 1500  # from here on BLAS's own threads pay
+
+_Compressed = tuple[Indices, Indices, Array]
 
 
 class Solver(Protocol):
@@ -30,62 +32,83 @@ class PivotError(SolveError):
 
 
 class Analysis:
-    """The fronts of a structurally symmetric pattern, whose unknowns lie at `positions`."""
+    """The fronts of a symmetric pattern whose nodes lie at `positions`.
 
-    def __init__(self, pattern: Sparse, positions: Array) -> None:
-        self.size = size = pattern.shape[0]
+    A node is one unknown, or all those that `nodes` assigns to it. They stay together in every front.
+    """
+
+    def __init__(self, pattern: Sparse, positions: Array, nodes: Indices | None = None) -> None:
+        count = pattern.shape[0]
         self.indptr = pattern.indptr.astype(np.int64)
         self.indices = pattern.indices.astype(np.int32, copy=False)
-        order, starts, first_leaf = dissect(pattern, positions, _LEAF)
+        self.size = count if nodes is None else len(nodes)
+        order, starts, first_leaf = dissect(pattern, positions, max(4, _LEAF * count // self.size))
         rank = np.empty_like(order)
-        rank[order] = np.arange(size)
-        self.widths = np.diff(starts)
-        self.bounds = np.zeros_like(starts)
-        self.stack_size, room = -1, 4 * size
-        while self.stack_size < 0:
+        rank[order] = np.arange(count)
+        self.widths, self.bounds = np.diff(starts), np.zeros_like(starts)
+        found, room = 0, 4 * count
+        while not found:
             room *= 2
             members = np.empty(room, dtype=np.int64)
             self.children = np.zeros_like(first_leaf)
-            work = np.full(size, -1), np.empty_like(first_leaf)
-            self.stack_size = frontal.find_fronts(
-                self.indptr, self.indices, order, rank, starts, first_leaf, *work,
-                members, self.bounds, self.children,
-            )  # fmt: skip
-        sizes = np.diff(self.bounds)
+            work = np.full(count, -1), np.empty_like(first_leaf)
+            found = frontal.find_fronts(
+                self.indptr, self.indices, order, rank, starts, first_leaf, *work, members, self.bounds, self.children
+            )
         # In order of elimination, so that a child's lower triangle lands in its parent's.
-        front = np.repeat(np.arange(len(sizes)), sizes)
-        self.members = order[np.sort(front * size + rank[members[: self.bounds[-1]]]) % size]
+        front = np.repeat(np.arange(len(self.widths)), np.diff(self.bounds))
+        self.members = order[np.sort(front * count + rank[members[: self.bounds[-1]]]) % count]
+        if nodes is not None:
+            self._expand(nodes, count)
+        sizes = np.diff(self.bounds)
         self.offsets = np.concatenate([[0], np.cumsum(sizes * self.widths)])
         self.widest = int(sizes.max())
+        self.stack_size = frontal.stack_peak((sizes - self.widths) ** 2, self.children, np.empty_like(sizes))
+
+    def _expand(self, nodes: Indices, count: int) -> None:
+        """From fronts of nodes to fronts of unknowns."""
+        held = np.bincount(nodes, minlength=count)
+        sizes = held[self.members]
+        ends = np.concatenate([[0], np.cumsum(sizes)])
+        firsts = np.repeat((np.cumsum(held) - held)[self.members] - ends[:-1], sizes)
+        self.members = np.argsort(nodes, kind="stable")[firsts + np.arange(ends[-1])]
+        self.widths, self.bounds = ends[self.bounds[:-1] + self.widths] - ends[self.bounds[:-1]], ends[self.bounds]
 
     def cholesky(self, values: Array) -> "Factor":
         """Factor the symmetric positive definite matrix that has these values on the pattern."""
-        return self._factor(values, values, definite=True)
+        return self._factor(*[(self.indptr, self.indices, values)] * 2, kind=frontal.DEFINITE)
 
     def lu(self, values: Array) -> "Factor":
-        """Factor any matrix on the pattern. Pivots are sought within each front's own unknowns."""
-        matrix = sparse.csr_array((values, self.indices, self.indptr), shape=(self.size, self.size))
-        return self._factor(values, matrix.tocsc().data, definite=False)
+        """Factor any matrix that has these values on the pattern."""
+        return self.pivoted(sparse.csr_array((values, self.indices, self.indptr), shape=(self.size, self.size)), False)
 
-    def _factor(self, values: Array, mirrored: Array, definite: bool) -> "Factor":
+    def pivoted(self, matrix: Sparse, symmetric: bool) -> "Factor":
+        """Factor a CSR matrix that lies within the pattern. Pivots are sought among each front's own unknowns."""
+        rows, columns = (
+            (each.indptr.astype(np.int64), each.indices.astype(np.int32, copy=False), each.data)
+            for each in (matrix, matrix if symmetric else matrix.tocsc())
+        )
+        return self._factor(rows, columns, frontal.SYMMETRIC if symmetric else frontal.GENERAL)
+
+    def _factor(self, rows: _Compressed, columns: _Compressed, kind: int) -> "Factor":
         forward = np.empty(self.offsets[-1])
-        backward = forward if definite else np.empty_like(forward)
+        backward = np.empty_like(forward) if kind == frontal.GENERAL else forward
         work = np.empty(self.widest**2), np.empty(self.stack_size), np.full((4, self.size + 1), -1)
         with threads.blas_threads(threads.count()) if self.widest > _WIDE_FRONT else nullcontext():
             failed = frontal.eliminate(
-                self.indptr, self.indices, values, mirrored, definite,
+                *rows, *columns, kind,
                 self.widths, self.members, self.bounds, self.children, self.offsets, forward, backward, *work,
             )  # fmt: skip
         if failed >= 0:
             raise PivotError(failed)
-        return Factor(self, forward, backward)
+        return Factor(self, forward, backward, kind)
 
 
 class Factor:
     """A factored matrix."""
 
-    def __init__(self, analysis: Analysis, forward: Array, backward: Array) -> None:
-        self._analysis, self._panels = analysis, (forward, backward)
+    def __init__(self, analysis: Analysis, forward: Array, backward: Array, kind: int) -> None:
+        self._analysis, self._panels, self._kind = analysis, (forward, backward), kind
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         solution = np.array(rhs, dtype=np.float64, order="C")
@@ -103,7 +126,7 @@ class Factor:
             count = columns.stop - columns.start
             work = np.empty((2, tree.widest * count))
             frontal.substitute(
-                tree.widths, tree.members, tree.bounds, tree.offsets, forward, backward,
+                tree.widths, tree.members, tree.bounds, tree.offsets, forward, backward, self._kind,
                 block, columns.start, count, work[0], work[1],
             )  # fmt: skip
 

@@ -7,7 +7,7 @@ later unknowns that it touches. Its elimination leaves two panels, with the smal
     LU:                     forward = [F11⁻¹; −F21 F11⁻¹],   backward = [I; −(F11⁻¹ F12)ᵀ]
 
 So a substitution is one matrix product per front, whatever the number of right-hand sides, and a solve
-with the transpose only swaps the panels.
+with the transpose only swaps the panels. For a symmetric matrix, LU's two panels end alike and one is stored.
 """
 
 import numpy as np
@@ -29,6 +29,8 @@ from backsolve.linalg.compiled import (
     kernel,
 )
 
+DEFINITE, SYMMETRIC, GENERAL = range(3)
+
 
 @kernel
 def find_fronts(
@@ -44,16 +46,15 @@ def find_fronts(
     bounds: Indices,
     children: Indices,
 ) -> int:
-    """List each front's unknowns, its own first. Returns the stack's peak, or -1 if `members` is short."""
-    end = depth = stacked = peak = 0
+    """List each front's unknowns, its own first. Returns 0 if `members` is too short."""
+    end = depth = 0
     for front in range(len(first_leaf)):
         own_end = starts[front + 1]
         if end + len(order) > len(members):
-            return -1
+            return 0
         for place in range(starts[front], own_end):
             members[end] = order[place]
             end += 1
-        own = end
         for place in range(starts[front], own_end):
             for entry in range(indptr[order[place]], indptr[order[place] + 1]):
                 other = indices[entry]
@@ -66,7 +67,6 @@ def find_fronts(
             child = waiting[depth]
             children[front] += 1
             rest = bounds[child] + starts[child + 1] - starts[child]
-            stacked -= (bounds[child + 1] - rest) ** 2
             for entry in range(rest, bounds[child + 1]):
                 other = members[entry]
                 if rank[other] >= own_end and seen[other] != front:
@@ -76,9 +76,19 @@ def find_fronts(
         bounds[front + 1] = end
         waiting[depth] = front
         depth += 1
-        stacked += (end - own) ** 2
-        if stacked > peak:
-            peak = stacked
+    return 1
+
+
+@kernel
+def stack_peak(updates: Indices, children: Indices, tops: Indices) -> int:
+    """The most that the fronts' updates, of these sizes, take up while they wait for their parents."""
+    depth = peak = 0
+    for front in range(len(updates)):
+        depth -= children[front]
+        tops[depth] = updates[front] + (tops[depth - 1] if depth else 0)
+        if tops[depth] > peak:
+            peak = tops[depth]
+        depth += 1
     return peak
 
 
@@ -87,8 +97,10 @@ def eliminate(
     indptr: Indices,
     indices: Indices,
     values: Array,
-    mirrored: Array,
-    definite: bool,
+    column_bounds: Indices,
+    column_rows: Indices,
+    column_values: Array,
+    kind: int,
     widths: Indices,
     members: Indices,
     bounds: Indices,
@@ -100,7 +112,7 @@ def eliminate(
     stack: Array,
     integers: Indices,
 ) -> int:
-    """Fill the panels. `mirrored` holds the transpose. Returns the unknown whose pivot failed, or -1.
+    """Fill the panels. The matrix comes by rows and by columns. Returns the unknown whose pivot failed, or -1.
 
     `integers` is work space, four rows of one more than the matrix's size, and starts as -1.
     """
@@ -108,6 +120,7 @@ def eliminate(
     info = pivots[len(pivots) - 1 :]
     info[0] = 0
     depth = top = 0
+    definite = kind == DEFINITE
     for front in range(len(widths)):
         rows = members[bounds[front] : bounds[front + 1]]
         size, width = len(rows), widths[front]
@@ -120,8 +133,11 @@ def eliminate(
             for entry in range(indptr[rows[j]], indptr[rows[j] + 1]):
                 i = slot[indices[entry]]
                 if i >= 0:
-                    dense[i + j * size] = mirrored[entry]
                     dense[j + i * size] = values[entry]
+            for entry in range(column_bounds[rows[j]], column_bounds[rows[j] + 1]):
+                i = slot[column_rows[entry]]
+                if i >= 0:
+                    dense[i + j * size] = column_values[entry]
         for _ in range(children[front]):
             depth -= 1
             child = waiting[depth]
@@ -154,6 +170,7 @@ def eliminate(
             dgetri((width, dense, size, pivots, panel, size * width, info))
             dgemm((NO, NO, rest, width, width, -1.0, below, size, dense, size, 0.0, panel[width:], size))
             dgemm((NO, NO, rest, rest, width, 1.0, panel[width:], size, beside, size, 1.0, corner, size))
+        if kind == GENERAL:
             tail = other[width:]
             dgemm((TRANSPOSE, TRANSPOSE, rest, width, width, -1.0, beside, size, dense, size, 0.0, tail, size))
         for j in range(width):
@@ -178,6 +195,7 @@ def substitute(
     offsets: Indices,
     forward: Array,
     backward: Array,
+    kind: int,
     block: Array,
     first: int,
     count: int,
@@ -201,12 +219,17 @@ def substitute(
                 reached |= value != 0.0
         if not reached:
             continue
-        panel = (forward if going_up else backward)[offsets[front] :]
+        # A symmetric factor has no panel for the way down: it is the forward one, with I for its first rows.
+        skip = width if kind == SYMMETRIC and not going_up else 0
+        panel, rest = (forward if going_up else backward)[offsets[front] + skip :], gathered[skip * count :]
+        for i in range(skip * count):
+            product[np.uint64(i)] = gathered[np.uint64(i)]
+        keep = 1.0 if skip else 0.0
         if count == 1:
-            dgemv((NO if going_up else TRANSPOSE, size, width, 1.0, panel, size, gathered, 1, 0.0, product, 1))
+            dgemv((NO if going_up else TRANSPOSE, size - skip, width, 1.0, panel, size, rest, 1, keep, product, 1))
         else:
             turn = TRANSPOSE if going_up else NO
-            dgemm((NO, turn, count, given, taken, 1.0, gathered, count, panel, size, 0.0, product, count))
+            dgemm((NO, turn, count, given, taken - skip, 1.0, rest, count, panel, size, keep, product, count))
         for i in range(given):
             row, at = members[start + i], np.uint64(i * count)
             if i < width:

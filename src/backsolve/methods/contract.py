@@ -58,6 +58,9 @@ class Iterate(Protocol):
     @property
     def penalty(self) -> float: ...
 
+    @property
+    def feasible(self) -> bool: ...
+
 
 class Run(Protocol):
     """A method under way. All that changes during a solve lives here."""

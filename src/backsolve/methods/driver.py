@@ -43,7 +43,7 @@ def solve(
     def record(run: Run, step: Step | None) -> None:
         at = run.iterate
         entry = Record(len(history), 0.0, at.fit.chi2, at.fit.value, at.penalty, at.fit.score)
-        entry = replace(entry, pde_solves=objective.solves, seconds=perf_counter() - began)
+        entry = replace(entry, pde_solves=objective.solves, seconds=perf_counter() - began, feasible=bool(at.feasible))
         if step is not None:
             entry = replace(
                 entry,
@@ -83,9 +83,11 @@ def solve(
             advice = replace(advice, message=f"{advice.message} The last steps were cut short: {trouble}")
         final = run.iterate
         del run
-        if advice.best != len(history) - 1:
+        if advice.best != len(history) - 1 or not final.feasible:
             del final
             final = objective.at(kept[advice.best])
+            if not history[advice.best].feasible:
+                history[advice.best] = replace(history[advice.best], chi2=final.fit.chi2, misfit=final.fit.value)
         unknowns = _unknowns(objective, final)
     return Result(
         status=advice.status,

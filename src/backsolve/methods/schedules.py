@@ -33,7 +33,7 @@ class Iterated:
 
     def advise(self, history: Sequence[Record]) -> Aim | Stop:
         last = history[-1]
-        if last.score <= self.ratio**2:
+        if last.score <= self.ratio**2 and last.feasible:
             return Stop("fitted", f"Fitted, with chi2 = {last.chi2:.2f}.", last.iteration)
         if last.iteration == 0:
             return Aim(self.start, None if self.start else max(1.0, 0.1 * last.score))
@@ -41,7 +41,7 @@ class Iterated:
         if stuck or not last.plausible or (last.step_length == 0.0 and not last.settled):
             message = "The schedule does not reach the errors. Raise them if they are too optimistic."
             return Stop("stalled", message, self.best(history))
-        return Aim(last.weight * self.factor)
+        return Aim(last.weight * (self.factor if last.score > self.ratio**2 else 1.0))
 
     def best(self, history: Sequence[Record]) -> int:
         return min((record for record in history if record.plausible), key=lambda record: record.score).iteration

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from backsolve.arrays import Array, Indices, Sparse
 from backsolve.errors import SolveError
+from backsolve.inverse.stored import Curvature
 from backsolve.linalg.pattern import Pattern
 from backsolve.mesh.basis import Basis
 from backsolve.mesh.space import Space
@@ -162,6 +163,34 @@ class Equations:
     def by_parameter(self) -> Sparse:
         each = self._each(lambda form, values: form.by_parameter(values))
         return self._grid.join([self._matrix(blocks, [STATE], list(self._parts)) for blocks in each], square=False)
+
+    def curvature(self, adjoint: Array) -> Curvature:
+        """Products with the Hessian of λᵀh from its densities, on flat states."""
+        fixed, bases, slices = self._weak.fixed, self._grid.bases, self._grid.space.slices
+        densities = [
+            [(form.rule, form.second(values)) for form, values in self._forms(column, np.where(fixed, 0.0, multiplier))]
+            for column, multiplier in zip(self._state.T, adjoint.T, strict=True)
+        ]
+
+        def product(response: Array, change: Array) -> tuple[Array, Array]:
+            by_state, by_parameter = np.zeros(self._state.shape), np.zeros_like(change)
+            for index, column in enumerate(response.reshape(by_state.shape).T):
+                given = {STATE: np.where(fixed, 0.0, column)} | {name: change[at] for name, at in slices.items()}
+                images = {STATE: by_state[:, index]} | {name: by_parameter[at] for name, at in slices.items()}
+                for rule, entries in densities[index]:
+                    both = entries | {(second, first): density for (first, second), density in entries.items()}
+                    at_points = {
+                        v: rule.evaluate(bases[v[0]], given[v[0]], v[1]) for v in {second for _, second in both}
+                    }
+                    sums: dict[str, dict[int, Any]] = defaultdict(lambda: defaultdict(float))
+                    for ((name, component), second), density in both.items():
+                        sums[name][component] = sums[name][component] + density * at_points[second]
+                    for name, components in sums.items():
+                        images[name] += rule.integrate(bases[name], components)
+            by_state[fixed] = 0.0
+            return by_state.ravel(), by_parameter
+
+        return product
 
     def second(self, adjoint: Array) -> tuple[Sparse, Sparse, Sparse]:
         """The uu, um and mm blocks of the Hessian of λᵀh."""

@@ -63,6 +63,12 @@ class Form:
     def by_parameter(self) -> Callable[["Values"], Densities]:
         return self._compile(self._slopes(self._unknowns), "derivative by an unknown")
 
+    @property
+    def affine(self) -> bool:
+        """In the state and the unknowns together."""
+        variables = self._state | self._unknowns
+        return self.linear and not any(slope.has(*variables.values()) for slope in self._slopes(variables).values())
+
     @cached_property
     def second(self) -> Callable[["Values"], Densities]:
         """Of λᵀh. Blocks below the diagonal, an unknown against the state, are left out."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from backsolve.arrays import Array, Sparse
 from backsolve.errors import InputError
+from backsolve.inverse.coupled import FullSpace
 from backsolve.inverse.maps import gather
 from backsolve.inverse.model import Response, Sampling
 from backsolve.inverse.observations import Observations
@@ -119,6 +120,13 @@ class Equation:
         data = self._read(parameter, probe(self._grid.basis, sites, gradient), times)
         shape = [len(sites.points), *[self.mesh.dimension] * gradient, *[data.shape[-1]] * (data.shape[-1] > 1)]
         return data.reshape(*data.shape[:-2], *shape)
+
+    def full_space(self) -> FullSpace:
+        from backsolve.physics.equation.full import SteadySpace
+
+        if self._march is not None:
+            raise InputError("a transient equation cannot be solved all at once; GaussNewton() and Newton() work")
+        return SteadySpace(self._forward)
 
     def sample(self, observations: Observations) -> Sampling:
         from backsolve.physics.equation.observe import sample

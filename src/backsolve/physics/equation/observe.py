@@ -75,7 +75,9 @@ def sample(grid: Discretization, observations: Observations) -> Sampling:
         which = np.broadcast_to(np.arange(experiments), (count, components, experiments))
     else:
         which = np.broadcast_to(_experiments(observations.experiment, count, experiments), (count, components, 1))
-    values, sd = measured(observations.values, observations.sd, basis, sites, which.shape)
+    values, sd = measured(
+        _smoothed(observations.values, basis, observations.smoothing), observations.sd, basis, sites, which.shape
+    )
     site, component, _ = np.unravel_index(np.arange(which.size), which.shape)
     rows = probe(basis, sites, observations.gradient)[site * components + component]
     columns = rows.indices.astype(np.int64) * experiments + np.repeat(which.ravel(), np.diff(rows.indptr))
@@ -96,6 +98,24 @@ def measured(values: Any, sd: Any, basis: Basis, sites: Sites, shape: tuple[int,
         return checked(_at_sites(values, basis, sites, shape), _at_sites(sd, basis, sites, shape), shape)
     except BadObservation as error:
         raise error.at(place(sites.points[error.row])) from None
+
+
+def _smoothed(values: Any, basis: Basis, passes: int) -> Any:
+    """From nodes to the means of cells and back, which on a grid is the stencil of Cai, Liu and Zou (2009)."""
+    if passes == 0:
+        return values
+    if passes < 0 or callable(values) or np.shape(values)[:1] != (basis.size,) or basis.element.degree != 1:
+        raise InputError("smoothing is a count of passes, and needs values at all nodes of linear elements")
+    mesh, each = basis.mesh, basis.unknowns.shape[1]
+    cells = sparse.csr_array(
+        (np.ones(basis.unknowns.size), basis.unknowns.ravel(), np.arange(0, basis.unknowns.size + 1, each))
+    )
+    inner = np.ones((basis.size, 1), dtype=bool)
+    inner[mesh.facet_vertices(mesh.outer_facets)] = False
+    smooth = np.asarray(values, dtype=float).reshape(basis.size, -1)
+    for _ in range(passes):
+        smooth = np.where(inner, cells.T @ (cells @ smooth) / (each * cells.sum(axis=0)[:, None]), smooth)
+    return smooth.reshape(np.shape(values))
 
 
 def _experiments(given: Any, count: int, experiments: int) -> Indices:

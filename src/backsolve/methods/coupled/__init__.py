@@ -1,0 +1,1 @@
+"""All-at-once methods: Newton on state, parameter and multiplier together."""

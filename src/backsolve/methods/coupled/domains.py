@@ -1,0 +1,123 @@
+"""Schwarz preconditioning of the whole KKT system (Cai, Liu and Zou 2009), with coarse levels."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from backsolve.arrays import Array, Indices, Mask, Operator, Sparse
+from backsolve.errors import InputError
+from backsolve.linalg.direct import Solver
+from backsolve.linalg.indefinite import gmres
+from backsolve.linalg.krylov import Solved
+from backsolve.linalg.schwarz import Layout, schwarz
+from backsolve.methods.coupled.lagrangian import Lagrangian
+from backsolve.methods.coupled.system import LIMIT, System
+
+
+@dataclass(frozen=True)
+class Schwarz:
+    """GMRES, preconditioned by LU on overlapping `subdomains`; by default of about 40² or 8³ nodes each.
+
+    `overlap` counts layers of cells. Each further one of the `levels` is coarser by `coarsening` along every axis,
+    and keeps the iteration count from growing with the subdomains. One subdomain is a direct solve.
+    """
+
+    subdomains: int | None = None
+    _: KW_ONLY
+    overlap: int = 2
+    levels: int = 2
+    coarsening: int = 4
+    restricted: bool = True
+    restart: int = 100
+
+    def __post_init__(self) -> None:
+        least = {"subdomains": 1, "overlap": 0, "levels": 1, "coarsening": 2, "restart": 1}
+        for name, bound in least.items():
+            value = getattr(self, name)
+            if not (isinstance(value, int | np.integer) and value >= bound) and (name, value) != ("subdomains", None):
+                raise InputError(f"{name} must be a whole number, {bound} or more, not {value!r}")
+
+    def build(self, matrix: Sparse, layout: Layout, symmetric: bool) -> Solver:
+        if (self.subdomains or 1) > len(layout.points):
+            raise InputError(f"{self.subdomains} subdomains are more than the mesh's {len(layout.points)} nodes")
+        return schwarz(
+            matrix, layout, symmetric, self.subdomains, self.overlap, self.restricted, self.levels, self.coarsening
+        )
+
+    def couple(self, lagrangian: Lagrangian) -> "_Stepper":
+        return _Stepper(self, lagrangian)
+
+
+class _Stepper:
+    def __init__(self, options: Schwarz, lagrangian: Lagrangian) -> None:
+        self._options, self._lagrangian = options, lagrangian
+
+    @cached_property
+    def _layout(self) -> tuple[Layout, Mask]:
+        """Each value of a field joins the nearest node of the state. Zones and numbers belong to no node."""
+        objective, state = self._lagrangian.objective, self._lagrangian.space.layout
+        nodes, fields = [], []
+        for index, part in enumerate(objective.space.parts.values()):
+            count = len(part.volumes)
+            nodes.append(
+                np.full(count, -1) if part.kind in ("zones", "scalar") else _nearest(state.points, part.points)
+            )
+            fields.append(np.full(count, index))
+        own_nodes, own_fields = (np.concatenate(each)[objective.variables.free] for each in (nodes, fields))
+        shift = len(objective.space.parts)
+        node = np.concatenate([state.nodes, own_nodes, state.nodes])
+        field = np.concatenate([shift + 2 * state.fields, own_fields, shift + 2 * state.fields + 1])
+        fixed = np.concatenate([state.fixed, np.zeros(len(own_nodes), dtype=bool), state.fixed])
+        local = node >= 0
+        return Layout(state.points, state.positions, node[local], field[local], fixed[local]), local
+
+    def preconditioner(self, system: System) -> Operator:
+        system.require_sparse("Schwarz()")
+        (layout, local), scale, matrix = self._layout, _equilibration(system), system.matrix
+        values = matrix.data * scale[matrix.indices]
+        values *= np.repeat(scale, np.diff(matrix.indptr))
+        scaled = sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+        if local.all():
+            solve: Operator = self._options.build(scaled, layout, True).solve
+        else:
+            solve = _bordered(self._options.build(scaled[local][:, local], layout, True), scaled, local)
+        return lambda residual: scale * solve(scale * residual)
+
+    def solve(self, system: System, tolerance: float) -> Solved:
+        return gmres(system, -system.gradient, self.preconditioner(system), tolerance, LIMIT, self._options.restart)
+
+
+def _nearest(nodes: Array, points: Array) -> Indices:
+    if len(points) <= len(nodes) and np.array_equal(points, nodes[: len(points)]):
+        return np.arange(len(points))
+    from scipy.spatial import KDTree
+
+    # The nudge settles ties alike everywhere, so that no two cells of a grid share a node.
+    return np.asarray(KDTree(nodes).query(points + 1e-7 * np.ptp(nodes, axis=0))[1])
+
+
+def _equilibration(system: System) -> Array:
+    """Makes the diagonals of A and H_pp ones, and balances H_uu against B, so that pivoting can judge sizes."""
+    scales = system.scales
+    ratio = (scales.data**2 / (scales.operator * scales.leverage)) ** (1.0 / 3.0)
+    diagonal = np.abs(system.by_state.diagonal()) + scales.operator * system.lagrangian.space.volumes
+    own = system.regularization.diagonal() + scales.regularity * system.lagrangian.objective.volumes
+    return np.asarray(np.concatenate([diagonal * ratio, own, diagonal / ratio]) ** -0.5)
+
+
+def _bordered(inner: Solver, matrix: Sparse, local: Mask) -> Operator:
+    """Block elimination of the few unknowns that are coupled to everything."""
+    rows = matrix[~local]
+    border = rows[:, local]
+    solved = inner.solve(border.T.toarray())
+    complement = np.linalg.pinv(rows[:, ~local].toarray() - border @ solved, rcond=1e-14)
+
+    def solve(rhs: Array) -> Array:
+        solution, first = np.empty_like(rhs), inner.solve(rhs[local])
+        solution[~local] = complement @ (rhs[~local] - border @ first)
+        solution[local] = first - solved @ solution[~local]
+        return solution
+
+    return solve

@@ -1,0 +1,223 @@
+"""The Lagrange-Newton method (Samyono 2006; Cai, Liu and Zou 2009).
+
+Each step solves the KKT system inexactly, to the first forcing term of Eisenstat and Walker (1996), and backtracks on
+the augmented Lagrangian L + ρ/2 ‖h‖². Unlike the residual's norm, that merit function does not fall toward a maximum.
+A step of too little curvature is replaced by Gauss-Newton's, and so is the one after a step that had to be shortened.
+Before a point is accepted, a few CG iterations look for a direction in which the reduced objective curves down.
+"""
+
+from dataclasses import KW_ONLY, dataclass, field
+from math import sqrt
+from typing import Any, ClassVar, Literal, get_args
+
+import numpy as np
+
+from backsolve.arrays import Array
+from backsolve.errors import InputError, SolveError, unknown_name
+from backsolve.inverse.objective import Objective
+from backsolve.linalg.direct import PivotError, cholesky
+from backsolve.linalg.krylov import Solved
+from backsolve.linalg.search import Found, backtrack
+from backsolve.methods.contract import Aim, Step
+from backsolve.methods.coupled.domains import Schwarz
+from backsolve.methods.coupled.lagrangian import Lagrangian, Position
+from backsolve.methods.coupled.system import CoupledPreconditioner, Hessian, System
+from backsolve.methods.forecast import aim_step
+from backsolve.methods.saddle import way_down
+from backsolve.methods.smoothing import Smoothing
+
+_LOOSEST, _TIGHTEST = 0.01, 1e-10  # forcing terms
+_ROUNDING = 1e-22  # of the misfit of errors as large as the data
+_CURVATURE = 0.05  # the least share of Gauss-Newton's curvature that a step must have
+
+
+@dataclass(frozen=True)
+class AllAtOnce:
+    """Newton's method on state, parameter and multiplier together, so that no step solves the equation.
+
+    It has converged when the residual is worth less than `tolerance`² of the objective. `forcing` fixes the Krylov
+    tolerance. `hessian` says how its products are taken. The first state solves the equation, or with
+    start="data" matches the data. `inverse_laplacian` poses the equation as Δ⁻¹h = 0 (Samyono 2006, 3.3).
+    """
+
+    preconditioner: CoupledPreconditioner = field(default_factory=Schwarz)
+    _: KW_ONLY
+    tolerance: float = 1e-4
+    forcing: float | None = None
+    hessian: Literal["exact", "differences", "gauss-newton"] = "exact"
+    start: Literal["solution", "data"] = "solution"
+    inverse_laplacian: bool = False
+    name: ClassVar[str] = "Lagrange-Newton-Krylov"
+
+    def __post_init__(self) -> None:
+        for name, value in (("tolerance", self.tolerance), ("forcing", self.forcing)):
+            if value is not None and not 0.0 < value < 1.0:
+                raise InputError(f"{name} must lie between 0 and 1, not {value}")
+        for name, given, known in (
+            ("hessian", self.hessian, get_args(Hessian)),
+            ("start", self.start, ("solution", "data")),
+        ):
+            if given not in known:
+                raise unknown_name(name, given, known)
+        if isinstance(self.preconditioner, type) or not hasattr(self.preconditioner, "couple"):
+            raise InputError(
+                f"AllAtOnce takes Schwarz(), Schur() or AugmentedLagrangian(), not {self.preconditioner!r}"
+            )
+
+    def begin(self, objective: Objective, variable: Array) -> "CoupledRun":
+        return CoupledRun(self, Lagrangian(objective), variable)
+
+
+class CoupledRun:
+    def __init__(self, method: AllAtOnce, lagrangian: Lagrangian, variable: Array) -> None:
+        self._method, self._lagrangian, self._objective = method, lagrangian, lagrangian.objective
+        self._stepper = method.preconditioner.couple(lagrangian)
+        self._smoothing = Smoothing(self._objective)
+        layout = lagrangian.space.layout
+        self._laplacian = (
+            cholesky(lagrangian.space.laplacian, layout.positions[layout.nodes]) if method.inverse_laplacian else None
+        )
+        self._restart(variable, method.start)
+
+    def _restart(self, variable: Array, start: str) -> None:
+        space, objective = self._lagrangian.space, self._objective
+        objective.solves += 1
+        state = (
+            space.fit(objective.sampling) if start == "data" else space.solve(objective.variables.forward(variable)[0])
+        )
+        self.iterate = Position(self._lagrangian, np.concatenate([state, variable, np.zeros_like(state)]))
+        self.iterate.feasible = start != "data"
+        self._cautious, self._forcing = False, _LOOSEST
+
+    def memory(self) -> dict[str, Any]:
+        at = self.iterate
+        return {
+            "unknowns": at.unknowns,
+            "flags": (at.feasible, self._cautious),
+            "forcing": self._forcing,
+            "smoothing": self._smoothing.memory(),
+        }
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        self.iterate, self._forcing = Position(self._lagrangian, memory["unknowns"]), memory["forcing"]
+        self.iterate.feasible, self._cautious = memory["flags"]
+        self._smoothing.restore(self.iterate.variable, memory["smoothing"])
+
+    def system(self, weight: float, hessian: Hessian) -> System:
+        """At the iterate, with the regularizer's Hessian of the last update."""
+        return System(self.iterate, weight, self._regularizer, hessian, self._laplacian)
+
+    def update(self) -> None:
+        self._regularizer = self._smoothing.update(self.iterate.variable).matrix
+
+    def step(self, aim: Aim) -> Step:
+        self.update()
+        weight = aim.weight
+        if weight is None:
+            assert aim.goal is not None
+            weight = aim_step(
+                self._objective.at(self.iterate.variable), self._smoothing, self._regularizer, aim.goal, 0.0
+            ).weight
+        system = self.system(weight, "gauss-newton" if self._cautious else self._method.hessian)
+        before, spent, trouble = system.norm(system.gradient), 0, ""
+        forcing = self._method.forcing or max(self._forcing, 0.3 * self._goal(weight) / (before or 1.0))
+        found: Found[Position] = Found(None, 0.0, "")
+        curvature = linear = 0.0
+        while found.trial is None and before > 1e-3 * self._goal(weight):
+            solved, trouble = self._solve(system, min(forcing, 0.1))
+            spent, linear = spent + solved.iterations, solved.residual
+            state, variable, _ = self._lagrangian.split(solved.solution)
+            by_state, by_variable = system.hessian(state, variable)
+            curvature = float(state @ by_state + variable @ by_variable)
+            positive = self.iterate.fit.stiffness @ (self._lagrangian.observed @ state) ** 2 + variable @ (
+                system.regularization @ variable
+            )
+            if curvature >= _CURVATURE * positive:
+                found = self._search(system, solved.solution, curvature)
+            if found.trial is not None:
+                break
+            if system.exact:
+                system = self.system(weight, "gauss-newton")
+            elif solved.converged and forcing > _TIGHTEST:
+                forcing *= 1e-3
+            else:
+                break
+        exact, system = system.exact, None  # type: ignore[assignment]  # its matrices are not needed again
+        return self._finish(weight, found, spent, curvature, (before, linear), exact, found.trouble or trouble)
+
+    def _goal(self, weight: float) -> float:
+        return sqrt(
+            2.0 * self._method.tolerance**2 * abs(self.iterate.objective(weight))
+            + _ROUNDING * self._objective.misfit.scale
+        )
+
+    def _solve(self, system: System, forcing: float) -> tuple[Solved, str]:
+        try:
+            solved = self._stepper.solve(system, forcing)
+        except PivotError:
+            nothing = Solved(np.zeros_like(system.gradient), 0, False, system.norm(system.gradient))
+            return nothing, "the KKT matrix is singular on a subdomain; a larger weight would help"
+        trouble = (
+            "" if solved.converged else "the Krylov method did not reach its tolerance; try another preconditioner"
+        )
+        return solved, trouble
+
+    def _search(self, system: System, step: Array, curvature: float) -> Found[Position]:
+        at, weight = self.iterate, system.weight
+        state, variable, adjoint = self._lagrangian.split(step)
+        weighed, moved = system.weigh_constraints(at.constraints.residual), system.by_variable @ variable
+        slope, closing = (
+            float(system.gradient @ step),
+            float(weighed @ system.weigh_constraints(system.by_state @ state + moved)),
+        )
+        # ρ is as large as descent needs, and such that λᵀh cannot pay for an h as large as the step's own effect.
+        multiplier = np.linalg.norm((at.adjoint + adjoint) / system.scales.weights[self._lagrangian.blocks[2]])
+        rho = min(1.0, float(multiplier / (np.linalg.norm(system.weigh_constraints(moved)) or np.inf)))
+        if closing < 0.0:
+            rho = max(rho, (2.0 * slope + abs(curvature)) / -closing, 1e-12)
+
+        def merit(position: Position) -> float:
+            residual = position.constraints.residual
+            penalty = 0.5 * rho * float(np.sum(system.weigh_constraints(residual) ** 2))
+            return position.objective(weight) + float(position.adjoint @ residual) + penalty
+
+        def evaluate(length: float) -> tuple[float, Position]:
+            trial = Position(self._lagrangian, at.unknowns + length * step)
+            with np.errstate(over="ignore", invalid="ignore"):
+                return merit(trial), trial
+
+        return backtrack(evaluate, merit(at), slope + rho * closing, self._objective.variables.longest(variable))
+
+    def _finish(
+        self,
+        weight: float,
+        found: Found[Position],
+        spent: int,
+        curvature: float,
+        norms: tuple[float, float],
+        exact: bool,
+        trouble: str,
+    ) -> Step:
+        """Move, and judge the new iterate. `norms` are the residual before the step, and that which it foretold."""
+        value = self.iterate.objective(weight)
+        self.iterate = at = found.trial or self.iterate
+        system, goal = self.system(weight, "gauss-newton"), self._goal(weight)
+        after = system.norm(system.gradient)
+        violation = float(np.linalg.norm(system.weigh_constraints(at.constraints.residual)))
+        at.feasible = violation**2 <= 0.02 * abs(at.objective(weight)) + goal**2
+        gain = min(1.0, abs(curvature) / (2.0 * max(abs(value), abs(at.objective(weight)), 1e-300)))
+        # Where rounding stops the search, the step that was foretold is the better measure.
+        settled = after <= goal or (
+            found.trial is None and not trouble and max(abs(curvature) ** 0.5, violation) <= goal
+        )
+        self._cautious = found.length < 1.0 or (not exact and gain > 0.1)
+        self._forcing = min(_LOOSEST, max(abs(after - norms[1]) / (norms[0] or 1.0), _TIGHTEST))
+        if settled and not (self._lagrangian.space.affine and not at.map_curvature.any()):
+            try:
+                lower = way_down(self._objective.at(at.variable), self._smoothing, self._regularizer, weight)
+            except SolveError:
+                lower = None
+            if lower is not None:
+                self._restart(lower.variable, "solution")
+                return Step(weight, 1.0, spent, 1.0, False)
+        return Step(weight, found.length, spent, gain if at.feasible else 1.0, settled, trouble)

@@ -1,0 +1,113 @@
+"""A steady equation as the all-at-once methods see it."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from backsolve.arrays import Array, Sparse
+from backsolve.inverse.model import Sampling
+from backsolve.inverse.stored import Curvature
+from backsolve.linalg.direct import Solver, cholesky
+from backsolve.linalg.schwarz import Layout
+from backsolve.mesh.parts import assemble
+from backsolve.mesh.quadrature import Quadrature
+from backsolve.physics.equation.discrete import Equations
+from backsolve.physics.equation.forward import Forward
+
+_SMOOTHING = 1e-6  # the Laplacian's share in the fit to the data; it fills the gaps between them
+
+
+class SteadySpace:
+    def __init__(self, forward: Forward) -> None:
+        self.forward, self.grid = forward, forward.grid
+        basis, (nodes, experiments) = self.grid.basis, self.grid.shape
+        self._rule = Quadrature.on_cells(basis.mesh, 2 * basis.element.degree)
+        node, experiment = np.divmod(np.arange(nodes * experiments), experiments)
+        self.layout = Layout(basis.points, basis.positions, node, experiment, self.grid.weak.fixed[node])
+        self.volumes = self._rule.lumped(basis)[node]
+        self.affine = all(form.affine for form in self.grid.weak.forms)
+
+    def _for_all(self, values: Array) -> Sparse:
+        matrix = self.grid.basis.pattern.matrix(self.grid.constrain(values))
+        return self.grid.join([matrix] * self.grid.shape[1], square=True)
+
+    @cached_property
+    def mass(self) -> Sparse:
+        return self._for_all(assemble(self._rule, self.grid.basis, {(0, 0): 1.0}).data)
+
+    @cached_property
+    def _stiffness(self) -> Array:
+        mesh = self.grid.basis.mesh
+        shift = 0.0 if self.layout.fixed.any() else float(np.ptp(mesh.points, axis=0).max()) ** -2
+        densities = {(a, a): 1.0 if a else shift for a in range(mesh.dimension + 1) if a or shift}
+        return np.asarray(assemble(self._rule, self.grid.basis, densities).data)
+
+    @cached_property
+    def laplacian(self) -> Sparse:
+        return self._for_all(self._stiffness.copy())
+
+    @cached_property
+    def unit_diagonal(self) -> Array:
+        return np.asarray(self.grid.basis.pattern.matrix(self._stiffness).diagonal())
+
+    def constraints(self, state: Array, parameter: Array) -> "_Constraints":
+        return _Constraints(self, Equations(self.grid, state.reshape(self.grid.shape), parameter))
+
+    def solve(self, parameter: Array) -> Array:
+        return self.forward.solve(parameter)[0].ravel()
+
+    def fit(self, sampling: Sampling) -> Array:
+        """By least squares. For gradient data that is a Poisson problem, which does the work of line integrals."""
+        fixed, matrix = self.layout.fixed, sampling.matrix
+        state = self.forward.first_guess.ravel().copy()
+        if (
+            matrix.nnz == matrix.shape[0] == len(state)
+            and (matrix.data == 1.0).all()
+            and np.bincount(matrix.indices).max() == 1
+        ):
+            return np.where(fixed, state, matrix.T @ sampling.values)
+        weighted = (sparse.diags_array(sampling.measure / sampling.sd**2) @ matrix @ sparse.diags_array(1.0 * ~fixed)).T
+        normal = weighted @ matrix @ sparse.diags_array(1.0 * ~fixed)
+        share = _SMOOTHING * normal.diagonal().max() / self.unit_diagonal.max() or 1.0
+        factor = cholesky(normal + share * self.laplacian, self.layout.positions[self.layout.nodes])
+        return state + factor.solve(weighted @ (sampling.values - matrix @ state))
+
+
+class _Constraints:
+    def __init__(self, space: SteadySpace, equations: Equations) -> None:
+        self._space, self._equations, self._shape = space, equations, space.grid.shape
+        self.residual = equations.residual.ravel()
+        self.by_state = equations.by_state
+
+    @property
+    def by_parameter(self) -> Sparse:
+        return self._equations.by_parameter
+
+    @cached_property
+    def conductance(self) -> float:
+        grid = self._space.grid
+        ratios = np.abs(grid.basis.pattern.matrix(self._equations.jacobians[0]).diagonal()) / self._space.unit_diagonal
+        return float(np.median(ratios[~grid.weak.fixed])) if not grid.weak.fixed.all() else 1.0
+
+    @cached_property
+    def solver(self) -> Solver:
+        return Interleaved([self._space.forward.factor(values) for values in self._equations.jacobians], self._shape[0])
+
+    def second(self, adjoint: Array) -> tuple[Sparse, Sparse, Sparse]:
+        return self._equations.second(adjoint.reshape(self._shape))
+
+    def curvature(self, adjoint: Array) -> Curvature:
+        return self._equations.curvature(adjoint.reshape(self._shape))
+
+
+class Interleaved:
+    """Solves for flat states, or columns of them, with one factor for all experiments or one for each."""
+
+    def __init__(self, factors: list[Solver], nodes: int) -> None:
+        self._factors, self._nodes = factors, nodes
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        blocks = rhs.reshape(self._nodes, len(self._factors), -1)
+        solved = [factor.solve(blocks[:, i], transposed) for i, factor in enumerate(self._factors)]
+        return np.stack(solved, axis=1).reshape(rhs.shape)
