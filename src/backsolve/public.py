@@ -14,6 +14,8 @@ from backsolve.inverse.problem import Problem
 from backsolve.inverse.regularizers import H1, L2, Huber, TotalVariation
 from backsolve.inverse.result import Result
 from backsolve.mesh.mesh import grid
+from backsolve.methods.coupled.augmented import AugmentedLagrangian
+from backsolve.methods.coupled.bounds import augmented_bound
 from backsolve.methods.coupled.domains import Schwarz
 from backsolve.methods.coupled.newton import AllAtOnce
 from backsolve.methods.coupled.schur import Schur
@@ -38,6 +40,7 @@ __all__ = [
     "H1",
     "L2",
     "AllAtOnce",
+    "AugmentedLagrangian",
     "Bounds",
     "Discrepancy",
     "Equation",
@@ -62,6 +65,7 @@ __all__ = [
     "Time",
     "TotalVariation",
     "Zones",
+    "augmented_bound",
     "check_derivatives",
     "cos",
     "exp",

@@ -76,7 +76,8 @@ class Analysis:
 
     def cholesky(self, values: Array) -> "Factor":
         """Factor the symmetric positive definite matrix that has these values on the pattern."""
-        return self._factor(*[(self.indptr, self.indices, values)] * 2, kind=frontal.DEFINITE)
+        rows = self.indptr, self.indices, values
+        return self._factor(rows, rows, frontal.DEFINITE)
 
     def lu(self, values: Array) -> "Factor":
         """Factor any matrix that has these values on the pattern."""

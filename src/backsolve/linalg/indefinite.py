@@ -1,8 +1,9 @@
 """Krylov loops for saddle-point systems. All start from zero, and stop when the residual has fallen by `tolerance`.
 
-Residuals are measured as ‖weigh(r)‖, for the blocks of such a system have different units.
+GMRES and SQMR measure it as ‖weigh(r)‖, for the blocks of such a system have different units.
 """
 
+from math import sqrt
 from typing import Protocol
 
 import numpy as np
@@ -28,7 +29,8 @@ def gmres(system: Weighed, rhs: Array, preconditioner: Operator, tolerance: floa
     norm = float(np.linalg.norm(residual))
     goal, count, basis = tolerance * norm, 0, np.empty((min(restart, limit) + 1, len(rhs)))
     while norm > goal and count < limit:
-        upper, rotations, projected = np.zeros((len(basis), len(basis))), [], np.zeros(len(basis))
+        upper, projected = np.zeros((len(basis), len(basis))), np.zeros(len(basis))
+        rotations: list[Array] = []
         basis[0], projected[0], size = residual / norm, norm, 0
         while size + 1 < len(basis) and count < limit and abs(projected[size]) > goal:
             vector = system.weigh(system.product(preconditioner(system.unweigh(basis[size]))))
@@ -56,37 +58,36 @@ def gmres(system: Weighed, rhs: Array, preconditioner: Operator, tolerance: floa
 
 
 def minres(
-    system: Weighed, rhs: Array, preconditioner: Operator, tolerance: float, limit: int, watch: Watcher | None = None
+    matrix: Operator, rhs: Array, preconditioner: Operator, tolerance: float, limit: int, watch: Watcher | None = None
 ) -> Solved:
-    """For a symmetric matrix and a positive definite preconditioner (Paige and Saunders 1975)."""
-    solution, residual = np.zeros_like(rhs), rhs.copy()
-    norm = float(np.linalg.norm(system.weigh(rhs)))
-    goal = tolerance * norm
+    """For a symmetric matrix and a positive definite preconditioner (Paige and Saunders 1975).
+
+    The residual is measured in the preconditioner's norm.
+    """
+    solution = np.zeros_like(rhs)
     older, lanczos, preconditioned = np.zeros_like(rhs), rhs, preconditioner(rhs)
-    first = beta = remainder = float(np.sqrt(max(lanczos @ preconditioned, 0.0)))
+    first = beta = remainder = sqrt(max(float(lanczos @ preconditioned), 0.0))
     directions = [np.zeros_like(rhs), np.zeros_like(rhs)]
     cosines, sines = [1.0, 1.0], [0.0, 0.0]
     for iteration in range(limit):
-        if norm <= goal or not (beta > 0.0 and abs(remainder) > 1e-15 * first):
-            return Solved(solution, iteration, norm <= goal, norm)
+        if not abs(remainder) > tolerance * first:
+            return Solved(solution, iteration, abs(remainder) <= tolerance * first, abs(remainder))
         lanczos, search = lanczos / beta, preconditioned / beta
-        image = system.product(search)
+        image = matrix(search)
         alpha = float(search @ image)
         older, lanczos = lanczos, image - alpha * lanczos - beta * older
         preconditioned = preconditioner(lanczos)
-        above, beta = beta, float(np.sqrt(max(lanczos @ preconditioned, 0.0)))
+        above, beta = beta, sqrt(max(float(lanczos @ preconditioned), 0.0))
         diagonal = cosines[1] * alpha - cosines[0] * sines[1] * above
         near, far = sines[1] * alpha + cosines[0] * cosines[1] * above, sines[0] * above
         length = float(np.hypot(diagonal, beta))
         cosines, sines = [cosines[1], diagonal / length], [sines[1], beta / length]
         directions = [directions[1], (search - far * directions[0] - near * directions[1]) / length]
         solution += cosines[1] * remainder * directions[1]
-        residual = sines[1] ** 2 * residual - (remainder * cosines[1] / length) * lanczos
         remainder *= -sines[1]
-        norm = float(np.linalg.norm(system.weigh(residual)))
         if watch is not None and watch(solution):
-            return Solved(solution, iteration + 1, True, norm)
-    return Solved(solution, limit, norm <= goal, norm)
+            return Solved(solution, iteration + 1, True, abs(remainder))
+    return Solved(solution, limit, abs(remainder) <= tolerance * first, abs(remainder))
 
 
 def sqmr(system: Weighed, rhs: Array, preconditioner: Operator, tolerance: float, limit: int) -> Solved:

@@ -4,12 +4,19 @@ from collections.abc import Callable
 
 from backsolve.inverse.regularizers import H1, L2, Huber, Regularizer, TotalVariation
 from backsolve.methods.contract import Method
+from backsolve.methods.coupled.augmented import AugmentedLagrangian
+from backsolve.methods.coupled.domains import Schwarz
+from backsolve.methods.coupled.newton import AllAtOnce
+from backsolve.methods.coupled.schur import Schur
 from backsolve.methods.reduced import GaussNewton, Newton
 from backsolve.methods.schedules import Iterated, LCurve
 from backsolve.methods.weights import Discrepancy, Rule
 
-METHODS: dict[str, Callable[..., Method]] = {"gauss-newton": GaussNewton, "newton": Newton}
-PARTS: dict[str, dict[str, Callable[..., object]]] = {"preconditioner": {}}
+METHODS: dict[str, Callable[..., Method]] = {"gauss-newton": GaussNewton, "newton": Newton, "all-at-once": AllAtOnce}
+PARTS: dict[str, dict[str, Callable[..., object]]] = {
+    "preconditioner": {"schwarz": Schwarz, "schur": Schur, "augmented-lagrangian": AugmentedLagrangian},
+    "inner": {"schwarz": Schwarz},
+}
 """The arguments of a method that are themselves chosen by name."""
 REGULARIZERS: dict[str, Callable[..., Regularizer]] = {"h1": H1, "tv": TotalVariation, "huber": Huber, "l2": L2}
 RULES: dict[str, Callable[..., Rule]] = {"discrepancy": Discrepancy, "l-curve": LCurve, "iterated": Iterated}

@@ -105,7 +105,7 @@ def _scaled(inverse: Operator, volumes: Array, reduction: Reduction) -> Operator
 
 
 def _probed(neighbours: Sparse, reduction: Reduction) -> Operator:
-    """S as if it coupled only neighbours: one product for each group of unknowns that share none (Chan and Mathew 1992)."""
+    """S as if it coupled only neighbours: a product for each group that shares none (Chan and Mathew 1992)."""
     from scipy.sparse.linalg import splu
 
     near = abs(neighbours) @ abs(neighbours)

@@ -1,7 +1,6 @@
 """Schwarz preconditioning of the whole KKT system (Cai, Liu and Zou 2009), with coarse levels."""
 
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +12,7 @@ from backsolve.linalg.indefinite import gmres
 from backsolve.linalg.krylov import Solved
 from backsolve.linalg.schwarz import Layout, schwarz
 from backsolve.methods.coupled.lagrangian import Lagrangian
-from backsolve.methods.coupled.system import LIMIT, System
+from backsolve.methods.coupled.system import LIMIT, Stepper, System
 
 
 @dataclass(frozen=True)
@@ -50,28 +49,9 @@ class Schwarz:
         return _Stepper(self, lagrangian)
 
 
-class _Stepper:
+class _Stepper(Stepper):
     def __init__(self, options: Schwarz, lagrangian: Lagrangian) -> None:
-        self._options, self._lagrangian = options, lagrangian
-
-    @cached_property
-    def _layout(self) -> tuple[Layout, Mask]:
-        """Each value of a field joins the nearest node of the state. Zones and numbers belong to no node."""
-        objective, state = self._lagrangian.objective, self._lagrangian.space.layout
-        nodes, fields = [], []
-        for index, part in enumerate(objective.space.parts.values()):
-            count = len(part.volumes)
-            nodes.append(
-                np.full(count, -1) if part.kind in ("zones", "scalar") else _nearest(state.points, part.points)
-            )
-            fields.append(np.full(count, index))
-        own_nodes, own_fields = (np.concatenate(each)[objective.variables.free] for each in (nodes, fields))
-        shift = len(objective.space.parts)
-        node = np.concatenate([state.nodes, own_nodes, state.nodes])
-        field = np.concatenate([shift + 2 * state.fields, own_fields, shift + 2 * state.fields + 1])
-        fixed = np.concatenate([state.fixed, np.zeros(len(own_nodes), dtype=bool), state.fixed])
-        local = node >= 0
-        return Layout(state.points, state.positions, node[local], field[local], fixed[local]), local
+        self._options, self._layout = options, node_layout(lagrangian)
 
     def preconditioner(self, system: System) -> Operator:
         system.require_sparse("Schwarz()")
@@ -87,6 +67,23 @@ class _Stepper:
 
     def solve(self, system: System, tolerance: float) -> Solved:
         return gmres(system, -system.gradient, self.preconditioner(system), tolerance, LIMIT, self._options.restart)
+
+
+def node_layout(lagrangian: Lagrangian) -> tuple[Layout, Mask]:
+    """Each value of a field joins the nearest node of the state. Zones and numbers belong to no node."""
+    objective, state = lagrangian.objective, lagrangian.space.layout
+    nodes, fields = [], []
+    for index, part in enumerate(objective.space.parts.values()):
+        count = len(part.volumes)
+        nodes.append(np.full(count, -1) if part.kind in ("zones", "scalar") else _nearest(state.points, part.points))
+        fields.append(np.full(count, index))
+    own_nodes, own_fields = (np.concatenate(each)[objective.variables.free] for each in (nodes, fields))
+    shift = len(objective.space.parts)
+    node = np.concatenate([state.nodes, own_nodes, state.nodes])
+    field = np.concatenate([shift + 2 * state.fields, own_fields, shift + 2 * state.fields + 1])
+    fixed = np.concatenate([state.fixed, np.zeros(len(own_nodes), dtype=bool), state.fixed])
+    local = node >= 0
+    return Layout(state.points, state.positions, node[local], field[local], fixed[local]), local
 
 
 def _nearest(nodes: Array, points: Array) -> Indices:

@@ -72,6 +72,8 @@ class CoupledRun:
     def __init__(self, method: AllAtOnce, lagrangian: Lagrangian, variable: Array) -> None:
         self._method, self._lagrangian, self._objective = method, lagrangian, lagrangian.objective
         self._stepper = method.preconditioner.couple(lagrangian)
+        if self._stepper.gauss_newton and method.hessian == "differences":
+            raise InputError(f"{method.preconditioner} takes Gauss-Newton steps, which need no differences")
         self._smoothing = Smoothing(self._objective)
         layout = lagrangian.space.layout
         self._laplacian = (
@@ -118,13 +120,15 @@ class CoupledRun:
             weight = aim_step(
                 self._objective.at(self.iterate.variable), self._smoothing, self._regularizer, aim.goal, 0.0
             ).weight
-        system = self.system(weight, "gauss-newton" if self._cautious else self._method.hessian)
-        before, spent, trouble = system.norm(system.gradient), 0, ""
-        forcing = self._method.forcing or max(self._forcing, 0.3 * self._goal(weight) / (before or 1.0))
+        system = self.system(
+            weight, "gauss-newton" if self._cautious or self._stepper.gauss_newton else self._method.hessian
+        )
+        before, spent, trouble = self._stepper.worth(system), 0, ""
+        forcing = self._method.forcing or min(self._forcing, 0.1)
         found: Found[Position] = Found(None, 0.0, "")
         curvature = linear = 0.0
         while found.trial is None and before > 1e-3 * self._goal(weight):
-            solved, trouble = self._solve(system, min(forcing, 0.1))
+            solved, trouble = self._solve(system, forcing)
             spent, linear = spent + solved.iterations, solved.residual
             state, variable, _ = self._lagrangian.split(solved.solution)
             by_state, by_variable = system.hessian(state, variable)
@@ -143,7 +147,7 @@ class CoupledRun:
             else:
                 break
         exact, system = system.exact, None  # type: ignore[assignment]  # its matrices are not needed again
-        return self._finish(weight, found, spent, curvature, (before, linear), exact, found.trouble or trouble)
+        return self._finish(weight, found, spent, curvature, before, linear, exact, found.trouble or trouble)
 
     def _goal(self, weight: float) -> float:
         return sqrt(
@@ -194,15 +198,16 @@ class CoupledRun:
         found: Found[Position],
         spent: int,
         curvature: float,
-        norms: tuple[float, float],
+        before: float,
+        linear: float,
         exact: bool,
         trouble: str,
     ) -> Step:
-        """Move, and judge the new iterate. `norms` are the residual before the step, and that which it foretold."""
+        """Move, and judge the new iterate. `linear` is the residual that the step foretold."""
         value = self.iterate.objective(weight)
         self.iterate = at = found.trial or self.iterate
         system, goal = self.system(weight, "gauss-newton"), self._goal(weight)
-        after = system.norm(system.gradient)
+        after = self._stepper.worth(system)
         violation = float(np.linalg.norm(system.weigh_constraints(at.constraints.residual)))
         at.feasible = violation**2 <= 0.02 * abs(at.objective(weight)) + goal**2
         gain = min(1.0, abs(curvature) / (2.0 * max(abs(value), abs(at.objective(weight)), 1e-300)))
@@ -210,8 +215,10 @@ class CoupledRun:
         settled = after <= goal or (
             found.trial is None and not trouble and max(abs(curvature) ** 0.5, violation) <= goal
         )
+        at.feasible |= bool(settled)
         self._cautious = found.length < 1.0 or (not exact and gain > 0.1)
-        self._forcing = min(_LOOSEST, max(abs(after - norms[1]) / (norms[0] or 1.0), _TIGHTEST))
+        self._forcing = min(_LOOSEST, max(abs(after - linear) / (before or 1.0), _TIGHTEST))
+        self._forcing = max(self._forcing, 0.3 * goal / (after or 1.0))
         if settled and not (self._lagrangian.space.affine and not at.map_curvature.any()):
             try:
                 lower = way_down(self._objective.at(at.variable), self._smoothing, self._regularizer, weight)

@@ -24,7 +24,7 @@ from backsolve.linalg.krylov import Solved
 from backsolve.methods.coupled.complements import COMPLEMENTS, Complements
 from backsolve.methods.coupled.domains import Schwarz
 from backsolve.methods.coupled.lagrangian import Lagrangian
-from backsolve.methods.coupled.system import LIMIT, System
+from backsolve.methods.coupled.system import LIMIT, Stepper, System
 
 _FORMS = ("pc1", "pc2", "pc3", "lu", "lnks", "sqp")
 _RESTART = 300
@@ -89,7 +89,7 @@ class Elimination:
         return apply
 
 
-class _Stepper:
+class _Stepper(Stepper):
     def __init__(self, options: Schur) -> None:
         self._options, self._complements = options, Complements(options.complement)
 

@@ -8,13 +8,14 @@ Gauss-Newton keeps of H only the misfit's positive part and the regularizer. Pro
 preconditioner has had the matrix assembled for its own sake.
 """
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from backsolve.arrays import Array, Sparse
+from backsolve.arrays import Array, Operator, Sparse
 from backsolve.errors import InputError
 from backsolve.inverse.stored import Curvature
 from backsolve.linalg.direct import Solver
@@ -149,7 +150,20 @@ class System:
         return self._assembled
 
 
-class Stepper(Protocol):
+class Stepper(ABC):
+    """A preconditioner under way."""
+
+    gauss_newton = False
+    """Whether it takes only that Hessian."""
+
+    def worth(self, system: System) -> float:
+        """The size of the system's right-hand side, in the norm of the Krylov method."""
+        return system.norm(system.gradient)
+
+    @abstractmethod
+    def preconditioner(self, system: System) -> Operator: ...
+
+    @abstractmethod
     def solve(self, system: System, tolerance: float) -> Solved:
         """The Newton step, by the Krylov method that suits the preconditioner."""
 

@@ -74,25 +74,20 @@ def boundary_flux() -> Tables:
 
 
 def picture(x: Array) -> Any:
-    """A house, a tree and the sun over a hill, in greys from 0 to 1, on 1.45 by 1: both edges and smooth shades."""
+    """A street of three buildings under the sun, in greys from 0 to 1 on 1.45 by 1: edges, texture and smooth shades."""
     across, up = x
-    grey = 0.55 + 0.25 * up
-    shapes = [
-        (np.hypot(across - 1.2, up - 0.8) < 0.11, 1.0),
-        (up < 0.22 + 0.05 * np.sin(4.0 * across), 0.25 + 0.15 * across / 1.45),
-        ((np.abs(across - 0.45) < 0.25) & (up > 0.18) & (up < 0.55), 0.95),
-        ((up >= 0.55) & (up < 0.82 - 0.85 * np.abs(across - 0.45)), 0.1),
-        ((np.abs(across - 0.34) < 0.055) & (up > 0.18) & (up < 0.42), 0.0),
-        ((np.abs(across - 0.56) < 0.07) & (np.abs(up - 0.4) < 0.06), 0.35),
-        ((np.abs(across - 1.0) < 0.03) & (up > 0.15) & (up < 0.4), 0.0),
-        (np.hypot(across - 1.0, (up - 0.5) / 1.2) < 0.13, 0.15),
-    ]
-    for inside, shade in shapes:
-        grey = np.where(inside, shade, grey)
-    return grey
+    grey = np.where(np.hypot(across - 0.81, up - 0.8) < 0.09, 1.0, 0.6 + 0.3 * up)
+    for left, right, top, wall, window, bay, storey in (
+        (0.08, 0.62, 0.8, 0.8, 0.05, 0.135, 0.15),
+        (0.62, 1.0, 0.55, 0.3, 1.0, 0.095, 0.12),
+        (1.0, 1.38, 0.9, 0.65, 0.05, 0.125, 0.14),
+    ):
+        glass = (np.abs((across - left) / bay % 1 - 0.5) < 0.28) & (np.abs((top - up) / storey % 1 - 0.55) < 0.28)
+        grey = np.where((across > left) & (across < right) & (up < top), np.where(glass, window, wall), grey)
+    return np.where(up < 0.12, 0.2, grey)
 
 
 def picture_source() -> Tables:
     model = poisson_source(grid((435, 300), (1.45, 1.0)))
     points = _scattered(4000, (1.45, 1.0))
-    return observe(model, picture, points, 1e-5) | sampled(picture, grid((145, 100), (1.45, 1.0)).points)
+    return observe(model, picture, points, 4e-6) | sampled(picture, grid((145, 100), (1.45, 1.0)).points)

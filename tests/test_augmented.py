@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+from scipy import linalg
+
+import backsolve as bs
+from backsolve.inverse.objective import Objective
+from benchmarks.alger_problems import Setup, first_system
+
+
+@pytest.mark.parametrize(("subsolves", "most"), [("exact", 60), ("lumped", 65), ("amg", 80), ("multigrid", 100)])
+def test_counts_do_not_grow_with_the_mesh(subsolves, most):
+    assert max(len(Setup(rows).minres(subsolves)[0]) for rows in (25, 50)) <= most
+
+
+def test_more_data_take_fewer_iterations():
+    few, many = (len(Setup(40, count, 1e-10).minres()[0]) for count in (150, 2400))
+    assert many < 0.7 * few
+
+
+@pytest.mark.parametrize("weight", [1e-2, 1e-6, 1e-9])
+def test_the_bound_holds_for_the_papers_matrices(weight):
+    """(36) and (37) from the blocks, with ρ = √α."""
+    problem, options = Setup(8, 60).problem, bs.AugmentedLagrangian("exact")
+    system = first_system(Objective(problem), options, weight)
+    rho = options.rho(system)
+    assert rho == pytest.approx(weight**0.5, rel=0.03)
+    a, w, b, r = (
+        m.toarray() for m in (system.by_state, -system.by_variable, system.lagrangian.observed, system.regularization)
+    )
+    kkt = np.block([[b.T @ b, 0 * a, a], [0 * a, r, -w], [a, -w, 0 * a]])
+    blocks = linalg.block_diag(b.T @ b + rho * a @ np.linalg.solve(w, a), r + rho * w, w / rho)
+    spectrum = np.abs(linalg.eigvalsh(kkt, blocks))
+    found = bs.augmented_bound(problem, weight)
+    assert spectrum.max() <= 2 and spectrum.max() / spectrum.min() <= found.bound < 30 * spectrum.max() / spectrum.min()
+    vector = np.random.default_rng(0).standard_normal(len(kkt))
+    ours = options.couple(system.lagrangian).preconditioner(system)(blocks @ vector)
+    assert np.linalg.norm(ours - vector) < 0.01 * np.linalg.norm(vector)
+
+
+def test_the_solve_reaches_the_direct_solution():
+    setup = Setup(30)
+    result = bs.solve(setup.problem, bs.AllAtOnce(bs.AugmentedLagrangian("multigrid")), weight=setup.weight)
+    assert result.status == "converged"
+    assert np.linalg.norm(result.parameter - setup.exact) < 1e-4 * np.linalg.norm(setup.exact)
