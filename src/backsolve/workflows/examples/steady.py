@@ -74,7 +74,7 @@ def boundary_flux() -> Tables:
 
 
 def picture(x: Array) -> Any:
-    """A street of three buildings under the sun, in greys from 0 to 1 on 1.45 by 1: edges, texture and smooth shades."""
+    """A street of three buildings under the sun, in greys from 0 to 1 on 1.45 by 1: edges, texture and shades."""
     across, up = x
     grey = np.where(np.hypot(across - 0.81, up - 0.8) < 0.09, 1.0, 0.6 + 0.3 * up)
     for left, right, top, wall, window, bay, storey in (
