@@ -4,7 +4,7 @@ Importing Numba and waking its own cache takes longer than inverting a small sur
 to a C function, kept on disk as object code, linked by llvmlite and called through ctypes, which also
 releases the GIL. A kernel takes C-contiguous arrays and numbers, allocates nothing, cannot raise, and
 returns what its annotation says: int, float or None. It may call the kernels of its own
-module and the routines below.
+module, the functions of `lanes` and the routines below.
 
 A BLAS or LAPACK routine takes one tuple of its Fortran arguments. A character goes as its code.
 """
@@ -138,7 +138,8 @@ def _link(function: Callable[..., Any], signature: Signature) -> Any:
 
 def _object_code(function: Callable[..., Any], signature: Signature) -> bytes:
     """From the cache if it is there and whole. A cache that cannot be written only costs time."""
-    sources = (function.__code__.co_filename, __file__, Path(__file__).with_name("compiler.py"))
+    beside = [str(Path(__file__).with_name(name)) for name in ("compiler.py", "lanes.py", "lowering.py")]
+    sources = (function.__code__.co_filename, __file__, *beside)
     key = hashlib.sha256(repr((signature, _processor(), _llvm().llvm_version_info, sys.platform)).encode())
     for source in sources:
         key.update(Path(source).read_bytes())

@@ -13,6 +13,7 @@ from numba.core.types.misc import CPointer
 from numba.extending import intrinsic
 
 from backsolve.linalg.compiled import ENTRY, Routine, Signature
+from backsolve.linalg.lowering import INTRINSICS
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 
@@ -57,6 +58,8 @@ def _jitted(function: Callable[..., Any]) -> Any:
             scope[name] = _foreign(scope[name].symbol)
         elif getattr(scope.get(name), "is_kernel", False):
             scope[name] = _jitted(scope[name].__wrapped__)
+        elif isinstance(scope.get(name), FunctionType):
+            scope[name] = INTRINSICS.get(scope[name], scope[name])
     copy = FunctionType(function.__code__, scope, function.__name__)
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(copy)
 

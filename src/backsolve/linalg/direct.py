@@ -116,6 +116,10 @@ class Factor:
         self.solve_in_place(solution.reshape(len(solution), -1), transposed)
         return solution
 
+    def solve_block(self, rhs: Array, guess: Array | None = None) -> Array:
+        """As multigrid is called. A factor has no use for the guess."""
+        return self.solve(rhs)
+
     def solve_in_place(self, block: Array, transposed: bool = False) -> None:
         """Overwrite a C-ordered block with the solutions, its columns shared among the threads."""
         tree = self._analysis

@@ -9,11 +9,14 @@ from scipy import sparse
 from backsolve.arrays import Array, Operator
 from backsolve.inverse.objective import Objective, Point
 from backsolve.inverse.penalty import Hessian
-from backsolve.linalg.direct import Analysis, Factor, with_symmetric_pattern
+from backsolve.linalg.definite import BlockSolver, Definite
+from backsolve.linalg.direct import with_symmetric_pattern
+
+_TOLERANCE = 1e-4  # of a solve by multigrid
 
 
 class Smoothing:
-    """Follows the regularizer from iterate to iterate, and factors its Hessian only when that has changed.
+    """Follows the regularizer from iterate to iterate, and sets up a solver only when its Hessian has changed.
 
     An unknown without a regularizer gets its mass matrix, scaled to the misfit's curvature along it.
     """
@@ -21,15 +24,15 @@ class Smoothing:
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self._hessian: Hessian | None = None
-        self._analysis: Analysis | None = None
-        self._factor: Factor | None = None
+        self._definite: Definite | None = None
+        self._solver: BlockSolver | None = None
 
     def update(self, variable: Array, majorize: bool = False) -> Hessian:
         """With `majorize`, the quadratic model lies above the regularizer, and so holds for long steps too."""
         forget = majorize and self._hessian is not None and not self._hessian.constant
         hessian = self._objective.penalty.hessian(variable, None if forget else self._hessian)
         if hessian is not self._hessian:
-            self._hessian, self._factor = hessian, None
+            self._hessian, self._solver = hessian, None
         return hessian
 
     def memory(self) -> dict[str, Any] | None:
@@ -41,14 +44,14 @@ class Smoothing:
 
     def solve(self, rhs: Array) -> Array:
         """With the last Hessian, made definite. Unregularized entries pass unchanged."""
-        if self._factor is None:
+        if self._solver is None:
             assert self._hessian is not None
             matrix = self._objective.penalty.definite(self._hessian)
             matrix = with_symmetric_pattern(matrix + sparse.diags_array((matrix.diagonal() == 0.0) * 1.0))
-            if self._analysis is None or not np.array_equal(self._analysis.indices, matrix.indices):
-                self._analysis = Analysis(matrix, self._objective.positions)
-            self._factor = self._analysis.cholesky(matrix.data)
-        return self._factor.solve(rhs)
+            if self._definite is None or not np.array_equal(self._definite.pattern.indices, matrix.indices):
+                self._definite = Definite(matrix, self._objective.positions, _TOLERANCE)
+            self._solver = self._definite.solver(matrix)
+        return self._solver.solve_block(rhs)
 
     def at(self, point: Point, weight: float) -> Operator:
         objective = self._objective
