@@ -58,6 +58,14 @@ class Reciprocal(Protocol):
         """Jᵀ, a row per parameter. None where products with it would cost less."""
 
 
+@runtime_checkable
+class Covering(Protocol):
+    """A response that can tell how well the data see each parameter, without a dense sensitivity."""
+
+    def coverage(self, slope: Array) -> Array | None:
+        """The length of each column of diag(slope) J. None where that would cost too much."""
+
+
 class Model(Protocol):
     """Physics, discretized."""
 

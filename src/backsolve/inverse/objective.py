@@ -9,7 +9,7 @@ from backsolve.arrays import Array, Operator
 from backsolve.errors import InputError, SolveError
 from backsolve.inverse.maps import Parameterization, by_part, gather
 from backsolve.inverse.misfit import Misfit
-from backsolve.inverse.model import Reciprocal, Response, SecondOrder
+from backsolve.inverse.model import Covering, Reciprocal, Response, SecondOrder
 from backsolve.inverse.penalty import Penalty
 from backsolve.inverse.problem import HUBER_THRESHOLD, Problem
 
@@ -147,8 +147,10 @@ class Point:
         return self._restrict(through_state + direct) + bent
 
     def coverage(self) -> Array | None:
-        """Σ |d(residual)/dp| for each entry of the parameter, if the sensitivity is at hand."""
-        if self.dense is None:
-            return None
-        total = np.abs(self.dense) @ np.abs(self.fit.slope).astype(self.dense.dtype)
-        return self.objective.variables.spread(np.abs(self._restrict(total)))
+        """For each entry of the parameter, Σ |d(residual)/dp| if the sensitivity is at hand, else the model's own."""
+        total: Array | None
+        if self.dense is not None:
+            total = np.abs(self.dense) @ np.abs(self.fit.slope).astype(self.dense.dtype)
+        else:
+            total = self.response.coverage(self.fit.slope) if isinstance(self.response, Covering) else None
+        return None if total is None else self.objective.variables.spread(np.abs(self._restrict(total)))
