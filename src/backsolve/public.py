@@ -23,11 +23,13 @@ from backsolve.methods.driver import solve
 from backsolve.methods.reduced import GaussNewton, Newton
 from backsolve.methods.schedules import Iterated, LCurve
 from backsolve.methods.weights import Discrepancy
+from backsolve.physics.box import InsulatedBox
 from backsolve.physics.equation.functions import cos, exp, log, sin, sqrt, tanh, where
 from backsolve.physics.equation.model import Equation
 from backsolve.physics.equation.ready import groundwater, poisson_source, radiation
 from backsolve.physics.equation.transient.time import Time
 from backsolve.physics.equation.unknowns import Field, PointSource, Scalar, Zones
+from backsolve.physics.induction import Induction
 from backsolve.physics.resistivity.survey import Survey
 from backsolve.workflows.folder import save
 from backsolve.workflows.inversion import invert, survey_problem
@@ -47,7 +49,9 @@ __all__ = [
     "Field",
     "GaussNewton",
     "Huber",
+    "Induction",
     "InputError",
+    "InsulatedBox",
     "Iterated",
     "LCurve",
     "Log",

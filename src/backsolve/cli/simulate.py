@@ -41,7 +41,8 @@ def simulate(
     """Compute the readings over a known ground.
 
     The electrodes and readings are those of the survey in FILE, or else a level line that --array, --count and
-    --spacing describe. --layer and --block may be repeated.
+    --spacing describe. --layer and --block may be repeated. Under a 3D survey, a block may have FRONT,BACK
+    after its RIGHT.
     """
     from backsolve.files.atomic import refuse_existing
     from backsolve.files.surveys import read_survey, write_survey
@@ -59,7 +60,7 @@ def simulate(
         options.with_buried(survey, buried),
         resistivity,
         layers=[options.numbers("--layer", text, 2) for text in layer],
-        blocks=[options.numbers("--block", text, 5) for text in block],
+        blocks=[options.numbers("--block", text, 7 if text.count(",") == 6 else 5) for text in block],
         noise=options.fraction("--noise", noise, zero=True) or 0.0,
         seed=seed,
     )

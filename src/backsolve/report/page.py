@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from backsolve.inverse.result import Result
 from backsolve.report.fit import draw_fit
-from backsolve.report.picture import draw, is_line
+from backsolve.report.picture import draw, is_line, is_survey
 from backsolve.report.section import draw_pseudosections
 
 _STYLE = """
@@ -34,7 +34,7 @@ _FIT = "χ² is the mean squared residual, in standard deviations. At 1 the data
 def render(result: Result, title: str) -> tuple[bytes, str]:
     """The main picture as a PNG, and the page."""
     picture = _png(draw(result))
-    survey = "rhoa_observed" in result.labels
+    survey = is_survey(result)
     heading = ("Resistivity inversion" if survey else "Inversion") + (f": {title}" if title else "")
     facts = {
         "χ²": f"{result.chi2:,.2f}" if result.chi2 >= 0.1 else f"{result.chi2:.2g}",
@@ -51,7 +51,7 @@ def render(result: Result, title: str) -> tuple[bytes, str]:
         "<dl>",
         *(f"<div><dt>{escape(key)}</dt><dd>{escape(str(value))}</dd></div>" for key, value in facts.items()),
         "</dl><h2>Model</h2>",
-        _figure(picture, _SECTION if is_line(result) else "The recovered unknowns."),
+        _figure(picture, _SECTION if survey else "The recovered unknowns."),
         "<h2>Fit to the data</h2>",
         _figure(_png(draw_fit(result)), _FIT),
     ]

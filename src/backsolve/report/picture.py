@@ -5,11 +5,18 @@ from matplotlib.figure import Figure
 from backsolve.inverse.result import Result
 from backsolve.report.fields import draw_fields
 from backsolve.report.section import draw_section
+from backsolve.report.slices import draw_slices
+
+
+def is_survey(result: Result) -> bool:
+    return "rhoa_observed" in result.labels
 
 
 def is_line(result: Result) -> bool:
-    return "rhoa_observed" in result.labels and result.mesh.dimension == 2
+    return is_survey(result) and result.mesh.dimension == 2
 
 
 def draw(result: Result) -> Figure:
-    return draw_section(result) if is_line(result) else draw_fields(result)
+    if is_survey(result):
+        return draw_section(result) if is_line(result) else draw_slices(result)
+    return draw_fields(result)

@@ -29,6 +29,16 @@ def visibility(result: Result) -> Array:
     return np.asarray(np.clip((np.log10(seen / np.percentile(seen, 75) + 1e-30) + 1.3) / 0.8, 0.0, 1.0))
 
 
+def faded(scale: ScalarMappable, values: Array, seen: Array) -> Array:
+    """Red, green and blue, which go white where nothing is seen."""
+    return np.asarray(1.0 - (1.0 - scale.to_rgba(values)[:, :3]) * (0.07 + 0.93 * seen[:, None]))
+
+
+def headline(result: Result) -> str:
+    fit = f"χ² = {result.chi2:,.2f}" + ("" if result.success else "; the data are not fitted")
+    return f"{len(result.observed):,} readings, {fit}"
+
+
 def draw_section(result: Result) -> Figure:
     mesh, image, seen = result.mesh, result.unknowns["resistivity"], visibility(result)
     assert mesh.shape is not None and result.sensors is not None
@@ -38,16 +48,14 @@ def draw_section(result: Result) -> Figure:
     axes = figure.subplots()
     scale = style.colour_scale(image.values[seen > 0.5], logarithmic=True, cut=1.0)
     drawn = ScalarMappable(scale, COLOURS)
-    colours = 1.0 - (1.0 - drawn.to_rgba(image.values)[:, :3]) * (0.07 + 0.93 * seen[:, None])
-    axes.pcolormesh(x, z, colours.reshape(down, across, 3))
+    axes.pcolormesh(x, z, faded(drawn, image.values, seen).reshape(down, across, 3))
     axes.plot(x[0], z[0], color=style.INK, linewidth=0.9, clip_on=False)
     axes.plot(*result.sensors.T, ".", color=style.INK, markersize=4)
     axes.set(aspect="equal", xlabel="Distance (m)", ylabel="Elevation (m)", xlim=(x.min(), x.max()))
     axes.set_ylim(z.min(), z.max() + 0.015 * np.ptp(x))
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.spines[["top", "right"]].set_visible(False)
-    fit = f"χ² = {result.chi2:,.2f}" + ("" if result.success else "; the data are not fitted")
-    axes.set_title(f"{len(result.observed):,} readings, {fit}", loc="right", fontsize=9, color=style.INK)
+    axes.set_title(headline(result), loc="right", fontsize=9, color=style.INK)
     style.colour_bar(
         drawn, axes, "Resistivity (Ω·m)", location="bottom", shrink=0.6, aspect=35, pad=0.03, extend="both"
     )

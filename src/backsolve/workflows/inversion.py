@@ -15,7 +15,7 @@ from backsolve.linalg import threads
 from backsolve.methods.driver import solve
 from backsolve.methods.reduced import GaussNewton
 from backsolve.methods.weights import Rule
-from backsolve.physics.resistivity.line import Line
+from backsolve.physics.resistivity.ground import Ground, ground_of
 from backsolve.physics.resistivity.screening import screen, with_errors
 from backsolve.physics.resistivity.survey import Survey
 
@@ -48,13 +48,13 @@ def invert(
     what was assumed and which readings were dropped.
     """
     began = perf_counter()
-    problem, line, used = _prepare(survey, error, regularizer, robust)
+    problem, ground, used = _prepare(survey, error, regularizer, robust)
     result = solve(problem, GaussNewton(tolerance=0.02), weight=weight, max_iterations=50, progress=progress)
     image = replace(result.unknowns["resistivity"], unit="Ω·m", logarithmic=True)
     if "coverage" in image.extras:
-        density = line.section.without_padding(image.extras["coverage"])
+        density = ground.section.without_padding(image.extras["coverage"])
         image = replace(image, extras={"coverage": density / density.max()})
-    factors = line.geometric_factors
+    factors = ground.geometric_factors
     labels = {
         "error": np.broadcast_to(problem.observations.sd, len(factors)).astype(float),
         "k": factors,
@@ -65,26 +65,26 @@ def invert(
         result,
         unknowns={"resistivity": image},
         labels=result.labels | labels,
-        axes="xz",
-        notes=(*used.notes, *line.layout.notes),
+        axes="xz" if result.mesh.dimension == 2 else "xyz",
+        notes=(*used.notes, *ground.layout.notes),
         seconds=perf_counter() - began,
     )
 
 
 def _prepare(
     survey: Survey, error: float | None, regularizer: Regularizer | None, robust: bool
-) -> tuple[Problem, Line, Survey]:
+) -> tuple[Problem, Ground, Survey]:
     if not isinstance(survey, Survey):
         raise InputError(f"expected a Survey, as read_survey gives, not {type(survey).__name__}")
     survey = with_errors(screen(survey), error)
     with threads.blas_threads(1):
-        line = Line(survey)
+        ground = ground_of(survey)
         if survey.resistance is not None:
-            negative = line.geometric_factors * survey.resistance <= 0
+            negative = ground.geometric_factors * survey.resistance <= 0
             if negative.any():
                 survey = survey.without(negative, "the apparent resistivity is negative")
-                line = Line(survey)
-        factors = line.geometric_factors
+                ground = ground_of(survey)
+        factors = ground.geometric_factors
     assert survey.error is not None
     resistance = survey.resistance
     if resistance is None:
@@ -94,11 +94,11 @@ def _prepare(
     if isinstance(regularizer, L2) and regularizer.reference is None:
         regularizer = replace(regularizer, reference=middle)
     problem = Problem(
-        line,
+        ground,
         Observations(None, resistance, survey.error, relative=True),
         H1() if regularizer is None else regularizer,
         start=middle,
         robust=robust,
         plausible=(low / _CONTRAST, high * _CONTRAST),
     )
-    return problem, line, survey
+    return problem, ground, survey

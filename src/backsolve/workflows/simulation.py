@@ -9,7 +9,8 @@ import numpy as np
 from backsolve.errors import InputError
 from backsolve.linalg import threads
 from backsolve.mesh.space import on_points, place
-from backsolve.physics.resistivity.line import Line
+from backsolve.physics.resistivity.ground import ground_of
+from backsolve.physics.resistivity.layout import dimension
 from backsolve.physics.resistivity.screening import screen_geometry
 from backsolve.physics.resistivity.survey import Survey
 
@@ -19,7 +20,7 @@ def simulate(
     resistivity: Any = 100.0,
     *,
     layers: Sequence[tuple[float, float]] = (),
-    blocks: Sequence[tuple[float, float, float, float, float]] = (),
+    blocks: Sequence[Sequence[float]] = (),
     noise: float = 0.0,
     seed: int = 0,
 ) -> Survey:
@@ -28,6 +29,8 @@ def simulate(
     The ground has `resistivity`, a number or a function of x (x[0] along the line, x[1] the height). On it
     are laid `layers`, each (depth of its top, resistivity), then `blocks`, each (left, right, depth of top,
     depth of bottom, resistivity). `noise` is the standard deviation of the logarithm of each reading.
+
+    Under a 3D survey the function takes x, y and the height, and a block may have its front and back after its right.
     """
     if not 0.0 <= noise <= 1.0:
         raise InputError(f"the noise is a fraction between 0 and 1, such as 0.03 for 3 %, not {noise}")
@@ -36,23 +39,30 @@ def simulate(
     if any(len(layer) != 2 for layer in layers):
         raise InputError("a layer is two numbers: the depth of its top, and its resistivity")
     bodies = [(-np.inf, np.inf, top, np.inf, value) for top, value in sorted(layers)] + list(blocks)
-    for body in bodies:
-        if len(body) != 5 or not (body[0] < body[1] and 0.0 <= body[2] < body[3] and 0.0 < body[4] < np.inf):
-            raise InputError(f"a body needs left < right, 0 ≤ top < bottom and a positive resistivity, not {body}")
-    edges = np.array(bodies, dtype=float).reshape(-1, 5)
     survey = screen_geometry(survey)
+    boxes = np.array([_box(body, dimension(survey)) for body in bodies], dtype=float).reshape(-1, 7)
     with threads.blas_threads(1):
-        line = Line(survey, fineness=2, x_lines=edges[:, :2].ravel(), depths=edges[:, 2:4].ravel())
-        section = line.section
-        x, depth = (a.ravel() for a in np.meshgrid(*((v[1:] + v[:-1]) / 2 for v in (section.x, section.depth))))
-        centres = np.column_stack([x, line.layout.ground(x) - depth])
-        ground = on_points(resistivity, centres, "the resistivity")
-        if (ground <= 0).any():
-            raise InputError(f"the resistivity is {ground.min():g} at {place(centres[np.argmin(ground)])}")
-        for left, right, top, bottom, value in bodies:
-            ground[(left < x) & (x < right) & (top < depth) & (depth < bottom)] = value
-        resistance = line.receivers @ line.solve(1.0 / ground)[0].ravel()
+        ground = ground_of(survey, 2, [boxes[:, axis : axis + 2].ravel() for axis in (0, 2, 4)])
+        centres, depth = ground.cells()
+        values = on_points(resistivity, centres, "the resistivity")
+        if (values <= 0).any():
+            raise InputError(f"the resistivity is {values.min():g} at {place(centres[np.argmin(values)])}")
+        places = np.column_stack([centres[:, 0], centres[:, 1], depth])
+        for box in boxes:
+            values[((box[:6:2] < places) & (places < box[1:6:2])).all(axis=1)] = box[6]
+        resistance = ground.resistances(values)
         resistance *= np.exp(noise * np.random.default_rng(seed).standard_normal(len(resistance)))
-        apparent = resistance * line.geometric_factors
+        apparent = resistance * ground.geometric_factors
     error = np.full(len(resistance), noise) if noise else None
     return replace(survey, resistance=resistance, apparent_resistivity=apparent, error=error)
+
+
+def _box(body: Sequence[float], axes: int) -> tuple[float, ...]:
+    """Left, right, front, back, top, bottom and resistivity."""
+    if len(body) == 7 and axes == 2:
+        raise InputError("under a line a block has no front and back: give left, right, top, bottom and resistivity")
+    box = tuple(body) if len(body) == 7 else (*body[:2], -np.inf, np.inf, *body[2:])
+    if len(box) != 7 or not (box[0] < box[1] and box[2] < box[3] and 0.0 <= box[4] < box[5] and 0.0 < box[6] < np.inf):
+        sides = "left < right, front < back" if len(body) == 7 else "left < right"
+        raise InputError(f"a body needs {sides}, 0 ≤ top < bottom and a positive resistivity, not {body}")
+    return box

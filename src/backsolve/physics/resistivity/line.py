@@ -121,6 +121,16 @@ class Line:
         except PivotError:
             raise SolveError("the contrast in resistivity is too great to compute with") from None
 
+    def cells(self) -> tuple[Array, Array]:
+        """The centre of each cell of the mesh, padding included, and its depth."""
+        lines = self.section.x, self.section.depth
+        x, depth = (axis.ravel() for axis in np.meshgrid(*((along[1:] + along[:-1]) / 2.0 for along in lines)))
+        return np.column_stack([x, self.layout.ground(x) - depth]), depth
+
+    def resistances(self, resistivity: Array) -> Array:
+        """For a resistivity in each of these cells."""
+        return np.asarray(self.receivers @ self.solve(1.0 / resistivity)[0].ravel())
+
     @cached_property
     def geometric_factors(self) -> Array:
         """Apparent resistivity over resistance, from uniform ground under the true surface."""

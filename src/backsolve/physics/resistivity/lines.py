@@ -7,6 +7,8 @@ import numpy as np
 
 from backsolve.arrays import Array
 
+DEPTH = 0.4  # of the widest array: about twice its median depth of investigation (Edwards 1977)
+
 
 def graded(electrodes: Array, sizes: Array, growth: float) -> Callable[[Array], Array]:
     """The cell size wanted at each place: that of an electrode, plus `growth` times the distance from it."""
@@ -38,3 +40,13 @@ def padding(first: float, reach: float, factor: float) -> Array:
     """Distances of lines beyond the imaged region, whose cells grow by `factor` until they cover `reach`."""
     count = int(np.ceil(np.log1p(reach / first * (1.0 - 1.0 / factor)) / np.log(factor)))
     return np.cumsum(first * factor ** np.arange(1, count + 1))
+
+
+def refine(lines: Array, fineness: int, extra: Array | None) -> Array:
+    """Divide every cell, then add the extra lines."""
+    lines = np.interp(np.arange((len(lines) - 1) * fineness + 1) / fineness, np.arange(len(lines)), lines)
+    for at in [] if extra is None else extra[(extra > lines[0]) & (extra < lines[-1])]:
+        after = int(np.searchsorted(lines, at))
+        if min(lines[after] - at, at - lines[after - 1]) > 1e-3 * (lines[after] - lines[after - 1]):
+            lines = np.insert(lines, after, at)
+    return lines

@@ -8,10 +8,9 @@ import numpy as np
 from backsolve.arrays import Array, Indices
 from backsolve.mesh.mesh import Mesh, logical_grid
 from backsolve.physics.resistivity.layout import Layout
-from backsolve.physics.resistivity.lines import anchors, fill, graded, padding
+from backsolve.physics.resistivity.lines import DEPTH, anchors, fill, graded, padding, refine
 
 _SIDEWAYS, _DOWNWARD, _PADDING = 0.3, 0.13, 2.5  # how fast cells grow
-_DEPTH = 0.4  # of the widest array: about twice its median depth of investigation (Edwards 1977)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +73,7 @@ def cut_section(
     along = np.append(layout.x, np.nan)[layout.readings]
     poles = np.isnan(along).sum(axis=1)
     spread = ((np.nanmax(along, axis=1) - np.nanmin(along, axis=1)) * np.array([1.0, 1.6, 3.0])[poles]).max()
-    bottom = max(_DEPTH * spread, 2.0 * margin)
+    bottom = max(DEPTH * spread, 2.0 * margin)
     if layout.depth.any():
         margin = max(margin, 0.25 * layout.depth.max())
         bottom = max(layout.depth.max() + margin, bottom)
@@ -89,16 +88,7 @@ def cut_section(
     left, right, below = (
         padding(size, reach, _PADDING) for size in (x[1] - x[0], x[-1] - x[-2], depth[-1] - depth[-2])
     )
-    all_x = _refine(np.concatenate([x[0] - left[::-1], x, x[-1] + right]), fineness, x_lines)
-    all_depth = _refine(np.concatenate([depth, depth[-1] + below]), fineness, depths)
+    all_x = refine(np.concatenate([x[0] - left[::-1], x, x[-1] + right]), fineness, x_lines)
+    all_depth = refine(np.concatenate([depth, depth[-1] + below]), fineness, depths)
     first, last = np.searchsorted(all_x, x[[0, -1]])
     return Section(layout, all_x, all_depth, slice(first, last + 1), slice(0, np.searchsorted(all_depth, bottom) + 1))
-
-
-def _refine(lines: Array, fineness: int, extra: Array | None) -> Array:
-    lines = np.interp(np.arange((len(lines) - 1) * fineness + 1) / fineness, np.arange(len(lines)), lines)
-    for at in [] if extra is None else extra[(extra > lines[0]) & (extra < lines[-1])]:
-        after = int(np.searchsorted(lines, at))
-        if min(lines[after] - at, at - lines[after - 1]) > 1e-3 * (lines[after] - lines[after - 1]):
-            lines = np.insert(lines, after, at)
-    return lines

@@ -1,0 +1,134 @@
+"""Magnetic induction at low frequency (Haber 2003, (27)):
+
+    curl(ρ curl H) − grad(ρ div H) = −ω μ₀ H₀,    H × n = 0 on the boundary.
+
+H₀ is the static field of a transmitter, and H the part in quadrature, for time as exp(iωt). This is the first term of
+Maxwell's equations in powers of the frequency, so distances must be well below the skin depth. H lies on the edges of
+a staggered grid, its curl on the faces and its divergence on the inner vertices. H₀ is the grid's own curl of the
+dipole's vector potential, so it has no divergence; then H has none, and the second term only makes the matrix definite.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from backsolve.arrays import Array, Sparse
+from backsolve.errors import InputError
+from backsolve.inverse.maps import Log
+from backsolve.inverse.model import Response, Sampling
+from backsolve.inverse.observations import Observations
+from backsolve.mesh.mesh import Mesh
+from backsolve.mesh.space import CellPart, Space
+from backsolve.physics import tensor
+from backsolve.physics.network import MEMORY, TOLERANCE, Fields, Network, full_table
+
+MU = 4e-7 * np.pi
+_AXES = range(3)
+
+
+class Staggered:
+    """The operators of the grid. Along an axis a quantity lies in the cells or on the inner lines."""
+
+    def __init__(self, lines: list[Array]) -> None:
+        self.lines, self._widths = lines, [np.diff(along) for along in lines]
+        self._centres = [(along[1:] + along[:-1]) / 2.0 for along in lines]
+        self.edges = [self._places({axis}) for axis in _AXES]
+        self.faces = [self._places(set(_AXES) - {axis}) for axis in _AXES]
+        self.edge_volumes = np.concatenate([self._integral({axis}).sum(axis=1) for axis in _AXES])
+        self.on_faces = sparse.vstack([self._integral(set(_AXES) - {axis}) for axis in _AXES], format="csr")
+        self.on_vertices = self._integral(set())
+        blocks: list[list[Sparse]] = [[None] * 3 for _ in _AXES]
+        for face in _AXES:
+            second, third = (face + 1) % 3, (face + 2) % 3
+            blocks[face][third], blocks[face][second] = self._slope(third, second), -self._slope(second, third)
+        self.curl = sparse.block_array(blocks, format="csr")
+        self.divergence = sparse.hstack([self._slope(axis, axis) for axis in _AXES], format="csr")
+
+    def _places(self, in_cells: set[int]) -> Array:
+        return tensor.lattice([self._centres[a] if a in in_cells else self.lines[a][1:-1] for a in _AXES])
+
+    def _integral(self, in_cells: set[int]) -> Sparse:
+        """Of a quantity in the cells, over the volume around each place."""
+        return tensor.product(
+            [
+                sparse.diags_array(self._widths[a]) if a in in_cells else tensor.halves(self.lines[a])[1:-1]
+                for a in _AXES
+            ]
+        )
+
+    def _slope(self, component: int, axis: int) -> Sparse:
+        factors = [sparse.eye_array(len(self._widths[a]) - (a != component)) for a in _AXES]
+        along = self._centres[axis] if axis == component else self.lines[axis]
+        slope = (sparse.diags_array(1.0 / np.diff(along)) @ tensor.difference(along)).tocsr()
+        factors[axis] = slope if axis == component else slope[:, 1:-1]
+        return tensor.product(factors)
+
+    def probe(self, points: Array, axis: int) -> Sparse:
+        """One component of H at the points."""
+        places = [self._centres[a] if a == axis else self.lines[a] for a in _AXES]
+        inner = [
+            sparse.eye_array(len(places[a]), format="csr")[:, slice(None) if a == axis else slice(1, -1)] for a in _AXES
+        ]
+        blocks = [sparse.csr_array((len(points), len(each))) for each in self.edges]
+        blocks[axis] = tensor.interpolation(places, points) @ tensor.product(inner)
+        return sparse.hstack(blocks, format="csr")
+
+    def dipole(self, point: Array, axis: int) -> Array:
+        """The static field of a unit moment, integrated around each edge. Its core is blurred over part of a cell."""
+        cell = [np.interp(point[a], self._centres[a], self._widths[a]) for a in _AXES]
+        potential = []
+        for normal, places in enumerate(self.faces):
+            arms = places - point
+            cubes = ((arms**2).sum(axis=1) + (0.25 * min(cell)) ** 2) ** 1.5
+            potential.append(arms @ np.cross(np.eye(3)[normal], np.eye(3)[axis]) / (4.0 * np.pi * cubes))
+        return np.asarray(self.curl.T @ (self.on_faces.sum(axis=1) * np.concatenate(potential)))
+
+
+class Induction:
+    """The unknown is the `resistivity` of each cell of a 3D grid, in Ω·m. No current crosses the grid's boundary.
+
+    `sources` are the places of vertical magnetic dipoles of 1 A·m², at `frequency` in hertz. Observations are the
+    vertical field in quadrature, in A/m: a row for each receiver's place and a column for each source. `tolerance` is
+    the error of a multigrid solve; `memory` the bytes of fields to keep.
+    """
+
+    maps = Log()
+
+    def __init__(
+        self, mesh: Mesh, sources: Any, frequency: float, *, tolerance: float = TOLERANCE, memory: float = MEMORY
+    ) -> None:
+        if not 0.0 < frequency < np.inf:
+            raise InputError(f"the frequency must be positive, not {frequency}")
+        self._grid = grid = Staggered(tensor.grid_lines(mesh))
+        points, scale = tensor.points_inside(sources, grid.lines, "the sources"), -2.0 * np.pi * frequency * MU
+        self._sources = sparse.vstack(
+            [sparse.csr_array(scale * grid.dipole(at, 2)[None]) for at in points], format="csr"
+        )
+        self.space = Space(mesh, {"resistivity": CellPart(mesh)})
+        self.start = np.full(self.space.size, 10.0)
+        edges = np.vstack(grid.edges)
+        positions = [np.interp(at, along, np.arange(len(along))) for at, along in zip(edges.T, grid.lines, strict=True)]
+        self._network = Network(
+            self.space,
+            sparse.vstack([grid.curl, grid.divergence], format="csr"),
+            sparse.vstack([grid.on_faces, grid.on_vertices], format="csr"),
+            np.floor(np.column_stack(positions) + 0.1),
+            kinds=np.repeat(np.arange(3.0), [len(each) for each in grid.edges]),
+            tolerance=tolerance,
+            memory=memory,
+        )
+
+    def _receivers(self, given: Any) -> tuple[Array, Sparse]:
+        points = tensor.points_inside(given, self._grid.lines, "the receivers")
+        return points, self._grid.probe(points, 2)
+
+    def sample(self, observations: Observations) -> Sampling:
+        return full_table(observations, self._sources, *self._receivers(observations.where))
+
+    def respond(self, parameter: Array, sampling: Sampling, previous: Response | None = None) -> Fields:
+        return self._network.respond(parameter, sampling, previous)
+
+    def predict(self, resistivity: Any, receivers: Any) -> Array:
+        """The data for a resistivity that is a number, an array or a function of x."""
+        return self._network.table(self._network.positive(resistivity), self._sources, self._receivers(receivers)[1])

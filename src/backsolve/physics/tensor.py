@@ -1,0 +1,80 @@
+"""Operators on a 3D tensor grid, as products of those along its axes. Numbering is with x fastest."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from backsolve.arrays import Array, Indices, Sparse
+from backsolve.errors import InputError
+from backsolve.mesh.mesh import Mesh
+from backsolve.mesh.space import place
+
+
+def grid_lines(mesh: Mesh) -> list[Array]:
+    shape = getattr(mesh, "shape", None)
+    if shape is not None and len(shape) == 3:
+        x, y, z = mesh.points.T.reshape(3, *(count + 1 for count in shape[::-1]))
+        lines = [x[0, 0], y[0, :, 0], z[:, 0, 0]]
+        if (x == lines[0]).all() and (y == lines[1][:, None]).all() and (z == lines[2][:, None, None]).all():
+            if min(shape) < 2:
+                raise InputError(f"the grid needs two cells or more along each axis, not {shape}")
+            return lines
+    raise InputError("this model needs a 3D mesh made by grid()")
+
+
+def product(factors: Sequence[Sparse]) -> Sparse:
+    """From the operators along x, y and z."""
+    x, y, z = factors
+    return sparse.csr_array(sparse.kron(z, sparse.kron(y, x, format="csr"), format="csr"))
+
+
+def difference(lines: Array) -> Sparse:
+    """From lines to the cells between them: the upper value less the lower."""
+    return sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(len(lines) - 1, len(lines)), format="csr")
+
+
+def halves(lines: Array) -> Sparse:
+    """From cells to lines: the integral over the half cells on both sides."""
+    return (abs(difference(lines)).T @ sparse.diags_array(np.diff(lines) / 2.0)).tocsr()
+
+
+def lattice(places: Sequence[Array | Indices]) -> Array:
+    """All combinations of the places along x, y and z."""
+    return np.column_stack([axis.ravel(order="F") for axis in np.meshgrid(*places, indexing="ij")])
+
+
+def interpolation(places: Sequence[Array], points: Array) -> Sparse:
+    """Linear along each axis, from values on the lattice of `places` to the points."""
+    columns, weights, stride = np.zeros((len(points), 1), dtype=np.int64), np.ones((len(points), 1)), 1
+    for along, at in zip(places, points.T, strict=True):
+        exact = np.interp(at, along, np.arange(len(along)))
+        low = np.minimum(exact.astype(int), len(along) - 2)
+        share = np.round(exact - low, 10)[:, None]
+        columns = np.hstack([columns + stride * (low[:, None] + side) for side in (0, 1)])
+        weights = np.hstack([weights * (1.0 - share), weights * share])
+        stride *= len(along)
+    matrix = sparse.csr_array(
+        (weights.ravel(), columns.ravel(), columns.shape[1] * np.arange(len(points) + 1)), (len(points), stride)
+    )
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def points_inside(given: Any, lines: Sequence[Array], what: str, each: tuple[int, ...] = (3,)) -> Array:
+    """The user's coordinates, as an array whose rows have the shape `each`."""
+    try:
+        points = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be an array of coordinates") from None
+    if points.shape[1:] != each or not len(points):
+        raise InputError(f"{what} have shape {points.shape}, but must have (count, {', '.join(map(str, each))})")
+    low, high = np.array([along[[0, -1]] for along in lines]).T
+    inside = (np.abs(points - (low + high) / 2.0) <= (0.5 + 1e-9) * (high - low)).all(axis=-1)
+    if not inside.all():
+        index = tuple(np.argwhere(~inside)[0])
+        raise InputError(
+            f"number {index[0]} of {what} (counting from 0), at {place(points[index])}, is not in the mesh"
+        )
+    return points
