@@ -32,11 +32,16 @@ class Setup:
             self.problem, bs.AllAtOnce(bs.Schwarz(1), forcing=1e-12), weight=self.weight, max_iterations=1
         ).parameter
 
-    def _trace(self, run, part, goal):
-        """The relative error after each iteration until it meets the goal, and the seconds with the set-up."""
+    def _trace(self, run, part, goal, seen):
+        """The relative error after each iteration until it meets the goal, and the seconds with the set-up.
+
+        The iterates are added to `seen`.
+        """
         exact, errors = self.exact, []
 
         def watch(solution):
+            if seen is not None:
+                seen.append(part(solution).copy())
             errors.append(float(np.linalg.norm(part(solution) - exact) / np.linalg.norm(exact)))
             return errors[-1] < goal
 
@@ -45,7 +50,7 @@ class Setup:
             run(Objective(self.problem), watch)
         return errors, time.perf_counter() - began
 
-    def minres(self, subsolves="lumped", goal=1e-5, limit=3000):
+    def minres(self, subsolves="lumped", goal=1e-5, limit=3000, seen=None):
         def run(objective, watch):
             options = bs.AugmentedLagrangian(subsolves)
             system = first_system(objective, options, self.weight)
@@ -58,9 +63,9 @@ class Setup:
                 watch,
             )
 
-        return self._trace(run, lambda whole: np.split(whole, 3)[1], goal)
+        return self._trace(run, lambda whole: np.split(whole, 3)[1], goal, seen)
 
-    def cg(self, goal=1e-5, limit=20_000):
+    def cg(self, goal=1e-5, limit=20_000, seen=None):
         """On the reduced Hessian, preconditioned by the regularizer, with every solve by a stored factor."""
 
         def run(objective, watch):
@@ -70,7 +75,7 @@ class Setup:
                 lambda v: point.gauss_newton(v) + matrix @ v, -point.gradient, smoothing.solve, 0.0, limit, watch
             )
 
-        return self._trace(run, lambda solution: solution, goal)
+        return self._trace(run, lambda solution: solution, goal, seen)
 
 
 def first_system(objective, preconditioner, weight, start="solution"):

@@ -33,9 +33,10 @@ def example_1(truth=dip, noise=0.0):
 
 
 def example_2(noise=0.0):
+    """Noisy data hardly fix the size of β, so it is drawn toward its start."""
     beta = bs.Zones(lambda x: x[0] > 0.5, 2.0, map=bs.Log())
     model = bs.radiation(bs.grid(100), beta, source=-0.001, dirichlet={"left": 0.1, "right": 1.0})
-    return bs.Problem(model, observe(model, {"beta": [1.0, 10.0], "alpha": 2.5}, noise))
+    return bs.Problem(model, observe(model, {"beta": [1.0, 10.0], "alpha": 2.5}, noise), {"beta": bs.L2(reference=2.0)})
 
 
 def plate(cells, regularizer):

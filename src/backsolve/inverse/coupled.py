@@ -58,6 +58,10 @@ class FullSpace(Protocol):
     def affine(self) -> bool:
         """Whether h has no second derivatives at all."""
 
+    @property
+    def guess(self) -> Array:
+        """A state with the fixed values, at no cost."""
+
     def constraints(self, state: Array, parameter: Array) -> Constraints: ...
 
     def solve(self, parameter: Array) -> Array:

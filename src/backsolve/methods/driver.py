@@ -6,7 +6,7 @@ from numbers import Real
 from time import perf_counter
 
 from backsolve.arrays import Array
-from backsolve.errors import InputError
+from backsolve.errors import InputError, SolveError
 from backsolve.inverse.objective import Objective, Point
 from backsolve.inverse.problem import Problem
 from backsolve.inverse.result import Record, Recovered, Result
@@ -85,7 +85,11 @@ def solve(
         del run
         if advice.best != len(history) - 1 or not final.feasible:
             del final
-            final = objective.at(kept[advice.best])
+            try:
+                final = objective.at(kept[advice.best])
+            except SolveError:  # an all-at-once method can wander where the equation has no solution
+                advice = replace(advice, best=max((r.iteration for r in history if r.feasible), default=0))
+                final = objective.at(kept[advice.best])
             if not history[advice.best].feasible:
                 history[advice.best] = replace(history[advice.best], chi2=final.fit.chi2, misfit=final.fit.value)
         unknowns = _unknowns(objective, final)

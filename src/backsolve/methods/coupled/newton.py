@@ -3,7 +3,8 @@
 Each step solves the KKT system inexactly, to the first forcing term of Eisenstat and Walker (1996), and backtracks on
 the augmented Lagrangian L + ρ/2 ‖h‖². Unlike the residual's norm, that merit function does not fall toward a maximum.
 A step of too little curvature is replaced by Gauss-Newton's, and so is the one after a step that had to be shortened.
-Before a point is accepted, a few CG iterations look for a direction in which the reduced objective curves down.
+If the search fails while the equations are far from holding, they are solved once. Before a point is accepted,
+a few CG iterations look for a direction in which the reduced objective curves down.
 """
 
 from dataclasses import KW_ONLY, dataclass, field
@@ -83,13 +84,17 @@ class CoupledRun:
 
     def _restart(self, variable: Array, start: str) -> None:
         space, objective = self._lagrangian.space, self._objective
-        objective.solves += 1
-        state = (
-            space.fit(objective.sampling) if start == "data" else space.solve(objective.variables.forward(variable)[0])
-        )
+        if start == "data":
+            state = space.fit(objective.sampling)
+        elif space.affine:  # Newton's first step is exact from anywhere
+            state = space.guess
+        else:
+            objective.solves += 1
+            state = space.solve(objective.variables.forward(variable)[0])
         self.iterate = Position(self._lagrangian, np.concatenate([state, variable, np.zeros_like(state)]))
-        self.iterate.feasible = start != "data"
-        self._cautious, self._forcing = False, _LOOSEST
+        self.iterate.feasible = not self.iterate.constraints.residual.any() or not (start == "data" or space.affine)
+        self._cautious = not np.array_equal(self.iterate.fit.curvature, self.iterate.fit.stiffness)
+        self._forcing = _LOOSEST
 
     def memory(self) -> dict[str, Any]:
         at = self.iterate
@@ -178,7 +183,7 @@ class CoupledRun:
         multiplier = np.linalg.norm((at.adjoint + adjoint) / system.scales.weights[self._lagrangian.blocks[2]])
         rho = min(1.0, float(multiplier / (np.linalg.norm(system.weigh_constraints(moved)) or np.inf)))
         if closing < 0.0:
-            rho = max(rho, (2.0 * slope + abs(curvature)) / -closing, 1e-12)
+            rho = max(rho, 2.0 * slope / -closing, min(1.0, (2.0 * slope + abs(curvature)) / -closing))
 
         def merit(position: Position) -> float:
             residual = position.constraints.residual
@@ -227,4 +232,10 @@ class CoupledRun:
             if lower is not None:
                 self._restart(lower.variable, "solution")
                 return Step(weight, 1.0, spent, 1.0, False)
+        if found.trial is None and not at.feasible and not self._lagrangian.space.affine:
+            try:
+                self._restart(at.variable, "solution")
+                return Step(weight, 1.0, spent, 1.0, False, trouble)
+            except SolveError as error:
+                trouble = str(error)
         return Step(weight, found.length, spent, gain if at.feasible else 1.0, settled, trouble)

@@ -26,6 +26,7 @@ class SteadySpace:
         node, experiment = np.divmod(np.arange(nodes * experiments), experiments)
         self.layout = Layout(basis.points, basis.positions, node, experiment, self.grid.weak.fixed[node])
         self.volumes = self._rule.lumped(basis)[node]
+        self.guess = self.grid.with_fixed_values(np.zeros(self.grid.shape)).ravel()
         self.affine = all(form.affine for form in self.grid.weak.forms)
 
     def _for_all(self, values: Array) -> Sparse:
