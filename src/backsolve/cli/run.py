@@ -5,25 +5,27 @@ from pathlib import Path
 import click
 
 from backsolve.cli import options
-from backsolve.cli.terminal import Progress, finish, naming
+from backsolve.cli.resume import Resumable
+from backsolve.cli.terminal import finish, naming, progress
 
 
-@click.command()
+@click.command(cls=Resumable)
 @click.argument("case", type=options.PATH)
 @options.folder
+@click.option("--weight", metavar="W", help="A number or a rule, in place of the case's own.")
 @options.no_report
 @options.overwrite
-def run(case: Path, output: Path, no_report: bool, overwrite: bool) -> None:
+def run(case: Path, output: Path, weight: str | None, no_report: bool, overwrite: bool) -> None:
     """Solve the inverse problem in a case file."""
     from backsolve.methods.driver import solve
     from backsolve.workflows import folder
     from backsolve.workflows.case import read_case
 
     job = read_case(case)
-    folder.claim(output, overwrite)
+    rule = job.weight if weight is None else options.weight_rule(weight)
     with naming(case):
         result = solve(
-            job.problem, job.method, weight=job.weight, max_iterations=job.max_iterations, progress=Progress()
+            job.problem, job.method, weight=rule, max_iterations=job.max_iterations, progress=progress()
         )
     folder.save(result, output, report=not no_report, title=case.name, overwrite=overwrite)
     finish(result, output)

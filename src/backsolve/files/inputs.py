@@ -1,8 +1,9 @@
 """The bytes of input files. A job that keeps checkpoints remembers them, so that it outlives its files."""
 
 import os
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
@@ -30,6 +31,20 @@ def read_bytes(path: Path) -> bytes:
     if name not in files:
         files[name] = _read(path)
     return files[name]
+
+
+@contextmanager
+def on_disk(path: Path) -> Iterator[Path]:
+    """For a library that opens files itself: the path, or a copy of what it held when the job first read it."""
+    raw, same = read_bytes(path), False
+    with suppress(InputError):
+        same = _REMEMBERED.get() is None or _read(path) == raw
+    if same:
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder) / path.name).write_bytes(raw)
+        yield copy
 
 
 def _read(path: Path) -> bytes:

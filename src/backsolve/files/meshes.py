@@ -13,6 +13,7 @@ import numpy as np
 
 from backsolve.arrays import Indices
 from backsolve.errors import InputError
+from backsolve.files.inputs import on_disk
 from backsolve.mesh.mesh import Mesh
 from backsolve.mesh.space import place
 
@@ -73,17 +74,16 @@ def read_mesh(path: str | os.PathLike[str]) -> Mesh:
 def _read(path: Path) -> Any:
     import meshio
 
-    if not path.is_file():
-        raise InputError(f"{path}: there is no such file")
     printed = io.StringIO()
-    try:
-        with redirect_stdout(printed), redirect_stderr(printed):
-            return meshio.read(path)
-    except MemoryError:
-        raise InputError(f"{path} declares more than fits in memory; is it damaged?") from None
-    except (Exception, SystemExit) as error:  # meshio's readers raise anything, and exit when none succeeds
-        cause = " ".join(printed.getvalue().split()) if isinstance(error, SystemExit) else str(error)
-        raise InputError(f"{path} cannot be read as a mesh: {cause or type(error).__name__}") from None
+    with on_disk(path) as file:
+        try:
+            with redirect_stdout(printed), redirect_stderr(printed):
+                return meshio.read(file)
+        except MemoryError:
+            raise InputError(f"{path} declares more than fits in memory; is it damaged?") from None
+        except (Exception, SystemExit) as error:  # meshio's readers raise anything, and exit when none succeeds
+            cause = " ".join(printed.getvalue().split()) if isinstance(error, SystemExit) else str(error)
+            raise InputError(f"{path} cannot be read as a mesh: {cause or type(error).__name__}") from None
 
 
 def _groups(source: Any) -> Iterator[tuple[str, int, Indices]]:
