@@ -1,9 +1,10 @@
-"""Reading surveys of up to a million rows, and runs that are killed and resumed.
+"""Reading surveys of up to a million rows, runs that are killed and resumed, and every public line.
 
-python -m benchmarks.files reading | killing
+python -m benchmarks.files [reading] [killing] [lines]
 """
 
 import random
+import re
 import subprocess
 import sys
 import tempfile
@@ -13,11 +14,14 @@ from pathlib import Path
 
 import numpy as np
 
-from backsolve import load
-from benchmarks.common import ROOT, measure, print_table
+from backsolve import invert, load
+from backsolve.files.surveys import open_survey
+from backsolve.workflows.description import describe
+from benchmarks.common import ROOT, field_data, measure, print_table
 
 BACKSOLVE = [sys.executable, "-m", "backsolve"]
 ELECTRODES = "".join(f"{x} 0\n" for x in range(2000))
+GROUNDS = {"reda_RB2_wenner.dat": "reda_RB2_topo.txt", "dc_data.obs": "topo_2d.txt"}
 # What stands above the rows, and a row.
 FORMATS = {
     "unified": ("2000\n# x z\n" + ELECTRODES + "{count}\n# a b m n r\n", "{a} {b} {m} {n} {r:.6g}"),
@@ -75,11 +79,29 @@ def killing(folder: Path) -> Iterator[list[object]]:
         yield [" ".join(["invert", *options]), whole.iterations, len(differences), float(max(differences))]
 
 
+def lines() -> Iterator[list[object]]:
+    ert = field_data() / "ert"
+    for path in sorted(ert.rglob("*.*")):
+        if re.search(r"elec|reference|topo(_2d)?\.txt|/topo\.csv", path.relative_to(ert).as_posix()):
+            continue
+        electrodes = next(path.parent.glob("*elec.csv"), None) if re.search("protocol|_topo", str(path)) else None
+        topography = path.parent / GROUNDS[path.name] if path.name in GROUNDS else None
+        file = open_survey(path, electrodes, topography, 5.0 if path.name.startswith("Xoch") else None)
+        facts = describe(file)
+        if facts.dimension == 2:
+            plain = invert(file.survey)
+            robust = "" if plain.success else f"{invert(file.survey, robust=True).status}"
+            yield [path.relative_to(ert), facts.n_readings, len(plain.observed), plain.status, plain.chi2, robust]
+
+
 if __name__ == "__main__":
+    chosen = sys.argv[1:] or ["reading", "killing", "lines"]
+    if "lines" in chosen:
+        print_table("Every line, with no options", ["file", "rows", "kept", "status", "chi2", "with --robust"], lines())
     with tempfile.TemporaryDirectory() as scratch:
-        if "killing" not in sys.argv:
+        if "reading" in chosen:
             header = ["format", "seconds", "MB", "time over that of 100,000", "memory over that of 100,000"]
             print_table("backsolve info on a million readings", header, reading(Path(scratch)))
-        if "reading" not in sys.argv:
+        if "killing" in chosen:
             header = ["job", "iterations", "kills", "largest relative difference of the model"]
             print_table("Killed at random moments, and resumed", header, killing(Path(scratch)))

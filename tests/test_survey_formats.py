@@ -183,6 +183,7 @@ def test_magnitudes_get_their_signs(read):
         (TEXTS["ubc general"].replace("12\n", "12\nIPTYPE=1\n", 1), {}, "line 4: these are IP data"),
         (TEXTS["ubc surface, errors"].replace("14.0 12.0 1.0", "14.0 12.0 2", 1), {}, "line 7: expected 4 values"),
         ("xa,xb,xm,xn,r\n0,1,2,3,-1\n,2,3,4,-1\n", {}, "line 3: xa is empty"),
+        ("Grid\n7\n7\n1\n1\n2\n4\n" + "0 0 1 0 55\n" * 4, {}, "line 7: .*RES3DINV"),
         (TEXTS["protocol strings"], {}, "add --electrodes"),
         (TEXTS["protocol, errors"] * 2, {"electrodes": ELECTRODES}, "line 14: a second set"),
         (TEXTS["protocol, errors"], {"electrodes": "x\n1\n2\n"}, "uses electrode '3'"),

@@ -107,6 +107,7 @@ def resume(ctx: click.Context, folder: Path, weight: str | None, output: Path | 
     from backsolve.files.store import load
     from backsolve.workflows import checkpoint
 
+    options.weight_rule(weight)
     job, finished, has_state = _last_job(folder)
     target = folder if output is None or output.resolve() == folder.resolve() else output
     if finished and weight is None and target == folder:

@@ -24,8 +24,6 @@ def run(case: Path, output: Path, weight: str | None, no_report: bool, overwrite
     job = read_case(case)
     rule = job.weight if weight is None else options.weight_rule(weight)
     with naming(case):
-        result = solve(
-            job.problem, job.method, weight=rule, max_iterations=job.max_iterations, progress=progress()
-        )
+        result = solve(job.problem, job.method, weight=rule, max_iterations=job.max_iterations, progress=progress())
     folder.save(result, output, report=not no_report, title=case.name, overwrite=overwrite)
     finish(result, output)

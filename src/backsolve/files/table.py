@@ -204,7 +204,11 @@ def _headless(path: Path, text: str, forms: Sequence[Sequence[str]]) -> Table | 
 
 def _first_rows(text: str) -> Iterator[tuple[int, str, list[str]]]:
     """The lines that could be the header, split in each way."""
+    room = 30_000  # characters
     for line, content in islice(((n, c) for n, c in numbered(text) if c.strip(_SEPARATORS)), _TITLE_ROWS):
+        if room < 0:
+            return
+        room -= len(content)
         for separator in _SEPARATORS:
             if separator == " ":
                 cells = [word.strip('"') for word in _WORD.findall(content[:20_000].strip().removeprefix("# "))]

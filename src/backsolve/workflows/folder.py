@@ -1,12 +1,14 @@
 """The result folder."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
+from backsolve.errors import InputError
 from backsolve.files import exports
 from backsolve.files.atomic import replacing, write_text
 from backsolve.files.outputs import OUTPUTS, RESULT_FILE, claim
-from backsolve.files.store import write_archive
+from backsolve.files.store import load, write_archive
 from backsolve.inverse.result import Result
 
 __all__ = ["claim", "save"]
@@ -23,8 +25,11 @@ def save(
     """Write a result folder, which `load` opens. With `report` it gets model.png and report.html too."""
     path = Path(folder)
     claim(path, overwrite)
+    earlier: set[str] = set()
+    with suppress(InputError):
+        earlier = {f"model_{name}.csv" for name in load(path).unknowns} & {file.name for file in path.iterdir()}
     write_archive(path / RESULT_FILE, result)
-    for name in OUTPUTS[1:]:
+    for name in (*OUTPUTS[1:], *earlier):
         (path / name).unlink(missing_ok=True)  # nothing of an earlier result may stand beside this one
     exports.write_model_tables(result, path)
     exports.write_predicted(result, path / "predicted.csv")

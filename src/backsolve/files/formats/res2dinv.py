@@ -92,6 +92,8 @@ def _header(rows: Rows) -> _Header:
     count = rows.whole(row, "the number of readings")
     x_flag = rows.whole(row + 1, "the flag for the kind of x", range(3 if code == _GENERAL else 2))
     ip = rows.whole(row + 2, "the flag for IP") > 0
+    if ip and rows.width(row + 3) != TEXT:
+        raise rows.expected(row + 3, "the name of the IP quantity (files of RES3DINV cannot be read)")
     row += 6 if ip else 3
     if errors := rows.text(row).lower().startswith("error"):
         rows.whole(row + 2, "0, for errors in the unit of the data", range(1))

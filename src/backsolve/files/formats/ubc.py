@@ -91,17 +91,20 @@ def read(source: Source) -> Parsed:
 def _by_source(rows: Rows, row: int) -> tuple[Indices, Array, int]:
     """The rows of the receivers, each with its source's coordinates in front, and the number of sources."""
     width, receivers = rows.width(row), rows.width(row + 1)
+    widths, lasts = rows.widths.tolist(), rows.values[rows.starts + rows.widths - 1].tolist()
     sources, counts = [], []
-    while row < len(rows):
-        if rows.width(row) != width:
+    while row < len(widths):
+        if widths[row] != width:
             raise rows.misfit(row, width, "a source and its number of receivers; is the number above too small?")
-        count = float(rows.numbers(row)[-1])
-        if not count.is_integer() or not 0 <= count < len(rows) - row:
-            raise rows.fault(row, f"the source declares {count:g} receivers, but {len(rows) - row - 1} rows follow")
+        if not lasts[row].is_integer() or not 0 <= lasts[row] < len(widths) - row:
+            cause = f"the source declares {lasts[row]:g} receivers, but {len(widths) - row - 1} rows follow"
+            raise rows.fault(row, cause)
+        end = row + 1 + int(lasts[row])
+        if set(widths[row + 1 : end]) - {receivers}:
+            rows.block(np.arange(row + 1, end), receivers, f"a receiver of line {rows.lines[row]}")
         sources.append(row)
-        counts.append(int(count))
-        rows.block(np.arange(row + 1, row + 1 + counts[-1]), receivers, f"a receiver of line {rows.lines[row]}")
-        row += 1 + counts[-1]
+        counts.append(end - row - 1)
+        row = end
     at = np.setdiff1d(np.arange(sources[0], len(rows)), sources, assume_unique=True)
     currents = np.repeat(rows.block(np.array(sources), width, "")[:, :-1], counts, axis=0)
     return at, np.hstack([currents, rows.block(at, receivers, "")]), len(sources)

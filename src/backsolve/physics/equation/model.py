@@ -11,6 +11,7 @@ from backsolve.inverse.coupled import FullSpace
 from backsolve.inverse.maps import gather
 from backsolve.inverse.model import Response, Sampling
 from backsolve.inverse.observations import Observations
+from backsolve.limits import require_memory
 from backsolve.linalg import threads
 from backsolve.mesh.basis import Basis
 from backsolve.mesh.mesh import Mesh
@@ -68,6 +69,7 @@ class Equation:
         unknowns = dict(unknown) if isinstance(unknown, Mapping) else {"m": Field() if unknown is None else unknown}
         if not unknowns or not all(isinstance(each, Unknown) for each in unknowns.values()):
             raise InputError(f"an unknown is a Field(), Zones() or Scalar(), not {unknown!r}")
+        _require_room(mesh, degree, 1)
         vertices = Basis(mesh, 1)
         basis = vertices if degree == 1 else Basis(mesh, degree)
         bound = {name: each.bind(vertices) for name, each in unknowns.items()}
@@ -81,6 +83,7 @@ class Equation:
         weak = WeakForm(basis, names, known) if time is None else TimedWeakForm(basis, names, known, time)
         weak.add_interior(flux, reaction, source)
         weak.add_boundary(dirichlet, neumann, robin, nitsche)
+        _require_room(mesh, degree, weak.experiments)
         self._grid = Discretization(weak, self.space, {name: own for name, (_, own) in bound.items()})
         self.experiments = weak.experiments
         self._forward = Forward(self._grid, None if guess is None else on_points(guess, self.points, "the guess"))
@@ -149,3 +152,12 @@ class Equation:
             assert isinstance(sampling, TimedSampling)
             return Marched(self._march, parameter, sampling, previous)
         return Solution(self._forward, parameter, sampling, previous.state if isinstance(previous, Solution) else None)
+
+
+def _require_room(mesh: Mesh, degree: int, experiments: int) -> None:
+    """Gauss-Newton holds two factorizations, which in 3D grow as the nodes to the power 4/3, and some forty fields."""
+    nodes = len(mesh.points) * degree**mesh.dimension
+    factors = (1000.0, 2400.0, 380.0 * nodes ** (1.0 / 3.0))[mesh.dimension - 1]
+    needed = 1e8 + 500.0 * len(mesh.cells) + nodes * (factors + 330.0 * experiments)
+    advice = "use a coarser mesh" + ", linear elements" * (degree > 1) + ", or fewer experiments" * (experiments > 1)
+    require_memory(needed, f"an equation on {len(mesh.cells):,} cells", advice)
