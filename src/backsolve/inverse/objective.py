@@ -15,9 +15,13 @@ from backsolve.inverse.problem import HUBER_THRESHOLD, Problem
 
 
 class Objective:
-    """A problem made ready for a method. It keeps the one count of PDE solves."""
+    """A problem made ready for a method. It keeps the one count of PDE solves.
 
-    def __init__(self, problem: Problem) -> None:
+    Under MPI the ranks share its experiments, unless `shared` is false: then it is this rank's own affair.
+    """
+
+    def __init__(self, problem: Problem, shared: bool = True) -> None:
+        self.shared = shared
         self.problem, self.model, self.space = problem, problem.model, problem.model.space
         start = gather(self.space, problem.start, self.model.start, "the start of")
         maps = self.model.maps if problem.maps is None else problem.maps
