@@ -16,6 +16,7 @@ from backsolve.inverse.result import Result
 from backsolve.mesh.mesh import grid
 from backsolve.methods.coupled.augmented import AugmentedLagrangian
 from backsolve.methods.coupled.bounds import augmented_bound
+from backsolve.methods.coupled.distributed import PETSc
 from backsolve.methods.coupled.domains import Schwarz
 from backsolve.methods.coupled.newton import AllAtOnce
 from backsolve.methods.coupled.schur import Schur
@@ -58,6 +59,7 @@ __all__ = [
     "Model",
     "Newton",
     "Observations",
+    "PETSc",
     "PointSource",
     "Problem",
     "Result",

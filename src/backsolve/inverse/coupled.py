@@ -4,13 +4,16 @@ States are flat here, in the order on which a sampling's matrix acts. Matrices a
 assemble may give anything with `@` and `.T` instead, which only Schur preconditioners can use.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
-from backsolve.arrays import Array, Sparse
-from backsolve.inverse.model import Sampling
+from backsolve.arrays import Array, Indices, Sparse
+from backsolve.inverse.model import Model, Sampling
 from backsolve.inverse.stored import Curvature
 from backsolve.linalg.direct import Solver
 from backsolve.linalg.schwarz import Layout
+from backsolve.linalg.spread import Spread
 
 
 class Constraints(Protocol):
@@ -76,3 +79,42 @@ class Coupled(Protocol):
     """A model that can be solved all at once."""
 
     def full_space(self) -> FullSpace: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    """The numbers, in the whole problem, of a piece's unknowns."""
+
+    states: Indices
+    total: int
+    """Of the whole state."""
+    entries: Indices
+    """Of m."""
+    points: Array
+    """Where all nodes of the whole mesh lie."""
+
+
+class PieceSpace(FullSpace, Protocol):
+    """A piece cannot solve anything alone, so it is handed `solve(matrix, rhs)`, which sums the terms of all."""
+
+    def first_guess(self, solve: Callable[[Sparse, Array], Array]) -> Array: ...
+
+    def fit_with(self, sampling: Sampling, solve: Callable[[Sparse, Array], Array], spread: Spread) -> Array: ...
+
+
+class Piece(Model, Protocol):
+    """A model's terms on some of its cells."""
+
+    @property
+    def held(self) -> Held: ...
+
+    @property
+    def data(self) -> Indices:
+        """The numbers, in the whole, of the data that it last sampled."""
+
+    def full_space(self) -> PieceSpace: ...
+
+
+@runtime_checkable
+class Divisible(Protocol):
+    def piece(self, index: int, pieces: int) -> Piece: ...

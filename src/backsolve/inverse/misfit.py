@@ -59,8 +59,11 @@ class Misfit:
         """
         if self._threshold == np.inf:
             return float(self._shares @ residual**2)
+        return self._robust_score(residual, self._shares)
+
+    def _robust_score(self, residual: Array, shares: Array) -> float:
         order = np.argsort(np.abs(residual))
-        shares = self._shares[order]
+        shares = shares[order]
         room = self._expected - self._threshold**2 * (1.0 - np.cumsum(shares))  # if all later ones are clipped
         return float((np.cumsum(shares * residual[order] ** 2)[room > 0] / room[room > 0]).min())
 

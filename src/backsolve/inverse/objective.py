@@ -12,6 +12,7 @@ from backsolve.inverse.misfit import Misfit
 from backsolve.inverse.model import Covering, Reciprocal, Response, SecondOrder
 from backsolve.inverse.penalty import Penalty
 from backsolve.inverse.problem import HUBER_THRESHOLD, Problem
+from backsolve.inverse.result import Result
 
 
 class Objective:
@@ -45,6 +46,16 @@ class Objective:
     def norm(self, gradient: Array) -> float:
         """The L² norm of the function that a gradient stands for."""
         return float(np.sqrt(gradient @ (gradient / self.volumes)))
+
+    def publish(self, variable: Array) -> Array:
+        """For a checkpoint. This and the next two matter only where a rank holds a piece of the domain."""
+        return variable
+
+    def adopt(self, published: Array) -> Array:
+        return published
+
+    def complete(self, result: Result) -> Result:
+        return result
 
     def is_plausible(self, parameter: Array) -> bool:
         parts = ((parameter[self.space.slices[name]], limits) for name, limits in self._ranges.items())

@@ -213,7 +213,8 @@ def _mass(part: Part, weights: Any) -> Sparse:
 
 
 def _width(part: Part) -> float:
-    return float(np.ptp(part.points, axis=0).max()) or 1.0
+    """A rank's piece of an unknown knows the width of the whole."""
+    return float(getattr(part, "width", np.ptp(part.points, axis=0).max())) or 1.0
 
 
 def _positive(name: str, value: float | None, default: float) -> float:

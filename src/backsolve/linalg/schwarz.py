@@ -35,6 +35,10 @@ class Layout:
     """Given in advance, and coupled to no other node."""
 
 
+def subdomain_count(points: Array) -> int:
+    return int(2 ** max(0, round(np.log2(len(points) / _NODES[points.shape[1]]))))
+
+
 def factor(matrix: Sparse, layout: Layout, symmetric: bool) -> Factor:
     graph = node_graph(matrix, layout.nodes, len(layout.points))
     return Analysis(graph, layout.positions, layout.nodes).pivoted(matrix, symmetric)
@@ -51,7 +55,7 @@ def schwarz(
     ratio: int,
 ) -> Solver:
     """The last of several levels is solved directly, and so is a single subdomain."""
-    wanted = subdomains or 2 ** max(0, round(np.log2(len(layout.points) / _NODES[layout.points.shape[1]])))
+    wanted = subdomains or subdomain_count(layout.points)
     if wanted == 1:
         return factor(matrix, layout, symmetric)
     fine = _Subdomains(matrix, layout, symmetric, wanted, overlap, restricted)

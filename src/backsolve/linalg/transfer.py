@@ -23,15 +23,24 @@ def coarse_lines(points: Array, ratio: float) -> list[Array]:
     return [line[np.round(pick).astype(int)] for line, pick in zip(lines, picks, strict=True)]
 
 
-def hats(lines: list[Array], points: Array) -> tuple[Sparse, Indices]:
-    """Interpolation to the points, and the grid nodes that it starts from, numbered with the last axis fastest.
+def nearest_nodes(lines: list[Array], points: Array) -> Indices:
+    """The grid nodes that are the nearest of some point, numbered with the last axis fastest."""
+    index = (
+        np.round(np.interp(axis, line, np.arange(len(line)))).astype(np.int64)
+        for line, axis in zip(lines, points.T, strict=True)
+    )
+    return np.unique(np.ravel_multi_index(tuple(index), tuple(len(line) for line in lines)))
 
-    A node with no point near it is left out, so that the columns are independent. Rows still sum to one.
+
+def hats(lines: list[Array], points: Array, kept: Indices | None = None) -> tuple[Sparse, Indices]:
+    """Interpolation to the points, and the grid nodes that it starts from: `kept`, by default the nearest nodes.
+
+    Leaving out the nodes with no point near keeps the columns independent. Rows still sum to one.
     """
     shape = tuple(len(line) for line in lines)
     places = [np.interp(axis, line, np.arange(len(line))) for line, axis in zip(lines, points.T, strict=True)]
     lows = [np.minimum(place.astype(np.int64), len(line) - 2) for place, line in zip(places, lines, strict=True)]
-    kept = np.unique(np.ravel_multi_index(tuple(np.round(place).astype(np.int64) for place in places), shape))
+    kept = nearest_nodes(lines, points) if kept is None else kept
     number = np.full(np.prod(shape), -1)
     number[kept] = np.arange(len(kept))
     rows, columns, values = [], [], []
@@ -43,7 +52,7 @@ def hats(lines: list[Array], points: Array) -> tuple[Sparse, Indices]:
         columns.append(column[used])
         values.append(value[used])
     row, weight = np.concatenate(rows), np.concatenate(values)
-    weight /= np.bincount(row, weight)[row]
+    weight = weight / np.bincount(row, weight)[row]
     return sparse.csr_array(
         (weight, (row.astype(np.int32), np.concatenate(columns).astype(np.int32))), shape=(len(points), len(kept))
     ), kept

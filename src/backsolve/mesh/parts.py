@@ -57,9 +57,9 @@ class NodePart:
         self.kind, self.facets = "nodes" if facets is None else "boundary", facets
         self.basis, self.points, self.positions = basis, basis.points, basis.positions
         if facets is None:
-            self._rule = Quadrature.on_cells(mesh, 2)
+            self.rule = Quadrature.on_cells(mesh, 2)
         else:
-            self._rule = Quadrature.on_facets(mesh, 2, facets, tangential=True)
+            self.rule = Quadrature.on_facets(mesh, 2, facets, tangential=True)
             kept = np.unique(mesh.facet_vertices(facets))
             number = np.full(basis.size, -1)
             number[kept] = np.arange(len(kept))
@@ -67,13 +67,13 @@ class NodePart:
             unknowns = number[mesh.cells]
             unknowns = np.where(unknowns < 0, np.maximum(unknowns.max(axis=1, keepdims=True), 0), unknowns)
             self.basis, self.points, self.positions = Basis(mesh, 1, unknowns), self.points[kept], self.positions[kept]
-        self.volumes = self._rule.lumped(self.basis)
+        self.volumes = self.rule.lumped(self.basis)
         flat = facets is not None and mesh.dimension == 1
-        self.gradient: Gradient | None = None if flat else NodalGradient(self.basis, self._rule)
+        self.gradient: Gradient | None = None if flat else NodalGradient(self.basis, self.rule)
 
     @cached_property
     def mass(self) -> Sparse:
-        return assemble(self._rule, self.basis, {(0, 0): 1.0})
+        return assemble(self.rule, self.basis, {(0, 0): 1.0})
 
 
 class ZonePart:

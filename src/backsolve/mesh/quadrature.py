@@ -47,6 +47,15 @@ class Quadrature:
             rule._inverse = rule._inverse - (rule._inverse @ normals[:, :, None]) * normals[:, None, :]
         return rule
 
+    def subset(self, rows: Indices, mesh: Mesh, cells: Indices) -> "Quadrature":
+        """Some of its rows, which are these cells of another mesh."""
+        reference = self.reference if len(self.reference) == 1 else self.reference[rows]
+        rule = Quadrature(
+            mesh, cells, reference, self.weights[rows], None if self.normals is None else self.normals[rows]
+        )
+        rule._inverse = self._inverse[rows]
+        return rule
+
     @cached_property
     def points(self) -> Array:
         """(dimension, cells, points in each)"""

@@ -6,6 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 from backsolve.arrays import Array
 from backsolve.inverse.misfit import Fit
 from backsolve.inverse.objective import Objective
+from backsolve.inverse.problem import Problem
 from backsolve.inverse.result import Record, Status
 
 
@@ -100,6 +101,20 @@ class Keeper(Protocol):
         """Called once, as a solve starts."""
 
     def keep(self, checkpoint: Checkpoint) -> None: ...
+
+
+@runtime_checkable
+class Settles(Protocol):
+    """A run that has its own way to solve the equation."""
+
+    def settle(self, variable: Array) -> Iterate: ...
+
+
+@runtime_checkable
+class Prepares(Protocol):
+    """A method that makes its own objective of a problem."""
+
+    def objective(self, problem: Problem) -> Objective: ...
 
 
 class Method(Protocol):

@@ -11,7 +11,19 @@ from backsolve.inverse.objective import Objective, Point
 from backsolve.inverse.problem import Problem
 from backsolve.inverse.result import Record, Recovered, Result
 from backsolve.linalg import threads
-from backsolve.methods.contract import Aim, Checkpoint, Iterate, Keeper, Method, Remembers, Run, Step, Stop
+from backsolve.methods.contract import (
+    Aim,
+    Checkpoint,
+    Iterate,
+    Keeper,
+    Method,
+    Prepares,
+    Remembers,
+    Run,
+    Settles,
+    Step,
+    Stop,
+)
 from backsolve.methods.reduced import GaussNewton
 from backsolve.methods.weights import Discrepancy, Fixed, Rule
 
@@ -55,7 +67,7 @@ def solve(
                 plausible=objective.is_plausible(at.parameter),
             )
         history.append(entry)
-        kept.append(at.variable)
+        kept.append(objective.publish(at.variable))
         if isinstance(progress, Keeper):
             progress.keep(
                 Checkpoint(tuple(history), tuple(kept), run.memory() if isinstance(run, Remembers) else {}, trouble)
@@ -64,7 +76,7 @@ def solve(
             progress(entry)
 
     with threads.blas_threads(1):
-        objective = Objective(problem)
+        objective = method.objective(problem) if isinstance(method, Prepares) else Objective(problem)
         rule = _rule(weight, objective)
         run, trouble = _begin(method, objective, earlier), earlier.trouble if earlier else ""
         if progress is not None:
@@ -82,18 +94,19 @@ def solve(
         if trouble and advice.status not in ("fitted", "converged"):
             advice = replace(advice, message=f"{advice.message} The last steps were cut short: {trouble}")
         final = run.iterate
+        settle = run.settle if isinstance(run, Settles) else objective.at
         del run
         if advice.best != len(history) - 1 or not final.feasible:
             del final
             try:
-                final = objective.at(kept[advice.best])
+                final = settle(objective.adopt(kept[advice.best]))
             except SolveError:  # an all-at-once method can wander where the equation has no solution
                 advice = replace(advice, best=max((r.iteration for r in history if r.feasible), default=0))
-                final = objective.at(kept[advice.best])
+                final = settle(objective.adopt(kept[advice.best]))
             if not history[advice.best].feasible:
                 history[advice.best] = replace(history[advice.best], chi2=final.fit.chi2, misfit=final.fit.value)
         unknowns = _unknowns(objective, final)
-    return Result(
+    result = Result(
         status=advice.status,
         message=advice.message,
         method=method.name,
@@ -109,14 +122,16 @@ def solve(
         labels=objective.sampling.labels,
         sensors=objective.sampling.sensors,
     )
+    return objective.complete(result)
 
 
 def _begin(method: Method, objective: Objective, earlier: Checkpoint | None) -> Run:
     if earlier is None:
         return method.begin(objective, objective.variables.start)
-    if earlier.iterates[-1].shape != objective.variables.start.shape:
+    variable = objective.adopt(earlier.iterates[-1])
+    if variable.shape != objective.variables.start.shape:
         raise InputError("the checkpoint has other unknowns than this version makes of its input; start the run again")
-    run = method.begin(objective, earlier.iterates[-1])
+    run = method.begin(objective, variable)
     if earlier.memory and isinstance(run, Remembers):
         run.restore(earlier.memory)
     if earlier.history:

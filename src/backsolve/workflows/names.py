@@ -5,6 +5,7 @@ from collections.abc import Callable
 from backsolve.inverse.regularizers import H1, L2, Huber, Regularizer, TotalVariation
 from backsolve.methods.contract import Method
 from backsolve.methods.coupled.augmented import AugmentedLagrangian
+from backsolve.methods.coupled.distributed import PETSc
 from backsolve.methods.coupled.domains import Schwarz
 from backsolve.methods.coupled.newton import AllAtOnce
 from backsolve.methods.coupled.schur import Schur
@@ -14,7 +15,7 @@ from backsolve.methods.weights import Discrepancy, Rule
 
 METHODS: dict[str, Callable[..., Method]] = {"gauss-newton": GaussNewton, "newton": Newton, "all-at-once": AllAtOnce}
 PARTS: dict[str, dict[str, Callable[..., object]]] = {
-    "preconditioner": {"schwarz": Schwarz, "schur": Schur, "augmented-lagrangian": AugmentedLagrangian},
+    "preconditioner": {"schwarz": Schwarz, "petsc": PETSc, "schur": Schur, "augmented-lagrangian": AugmentedLagrangian},
     "inner": {"schwarz": Schwarz},
 }
 """The arguments of a method that are themselves chosen by name."""

@@ -59,7 +59,7 @@ class AugmentedLagrangian:
         experiments = lagrangian.space.volumes.sum() / volume
         points = (len(measure) if (measure == 1.0).all() else _FIELD_POINTS * experiments) / experiments
         per_datum = scales.data * volume / points
-        length, conductance = scales.length, system.position.constraints.conductance
+        length, conductance = scales.length, system.scales.conductance
         dimension = lagrangian.space.layout.points.shape[1]
         # On the unit interval, the Rayleigh quotient of x in H¹ is 12.
         weight = length ** (dimension - 4) * conductance**2 / (12.0 * scales.leverage * per_datum)
@@ -144,7 +144,7 @@ def _factored(system: System, misfit: Sparse, rho: float) -> Operator:
     layout, volumes, operator = space.layout, space.volumes, system.by_state
     if abs(operator - operator.T).max() > 1e-10 * abs(operator).max():
         raise InputError('subsolves="multigrid" needs a symmetric equation; "lumped" and "amg" do not')
-    reach = (rho * system.position.constraints.conductance**2 / system.scales.data) ** 0.25
+    reach = (rho * system.scales.conductance**2 / system.scales.data) ** 0.25
     low, high = layout.points.min(axis=0), layout.points.max(axis=0)
     counts = np.clip((high - low) / (3.0 * reach), 1, len(layout.points) ** (1.0 / len(low))).astype(int) + 1
     lines = [np.linspace(*ends) for ends in zip(low, high, counts, strict=True)]

@@ -45,7 +45,7 @@ class Schwarz:
             matrix, layout, symmetric, self.subdomains, self.overlap, self.restricted, self.levels, self.coarsening
         )
 
-    def couple(self, lagrangian: Lagrangian) -> "_Stepper":
+    def couple(self, lagrangian: Lagrangian) -> Stepper:
         return _Stepper(self, lagrangian)
 
 
@@ -55,7 +55,7 @@ class _Stepper(Stepper):
 
     def preconditioner(self, system: System) -> Operator:
         system.require_sparse("Schwarz()")
-        (layout, local), scale, matrix = self._layout, _equilibration(system), system.matrix
+        (layout, local), scale, matrix = self._layout, equilibration(system), system.matrix
         values = matrix.data * scale[matrix.indices]
         values *= np.repeat(scale, np.diff(matrix.indptr))
         scaled = sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
@@ -95,13 +95,14 @@ def _nearest(nodes: Array, points: Array) -> Indices:
     return np.asarray(KDTree(nodes).query(points + 1e-7 * np.ptp(nodes, axis=0))[1])
 
 
-def _equilibration(system: System) -> Array:
+def equilibration(system: System) -> Array:
     """Makes the diagonals of A and H_pp ones, and balances H_uu against B, so that pivoting can judge sizes."""
     scales = system.scales
     ratio = (scales.data**2 / (scales.operator * scales.leverage)) ** (1.0 / 3.0)
-    diagonal = np.abs(system.by_state.diagonal()) + scales.operator * system.lagrangian.space.volumes
-    own = system.regularization.diagonal() + scales.regularity * system.lagrangian.objective.volumes
-    return np.asarray(np.concatenate([diagonal * ratio, own, diagonal / ratio]) ** -0.5)
+    lagrangian = system.lagrangian
+    diagonal = np.abs(system.by_state.diagonal()) + scales.operator * lagrangian.space.volumes
+    own = system.regularization.diagonal() + scales.regularity * lagrangian.objective.volumes
+    return lagrangian.spread.collect(np.concatenate([diagonal * ratio, own, diagonal / ratio])) ** -0.5
 
 
 def _bordered(inner: Solver, matrix: Sparse, local: Mask) -> Operator:

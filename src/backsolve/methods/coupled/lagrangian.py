@@ -9,10 +9,13 @@ from backsolve.arrays import Array, Sparse
 from backsolve.errors import InputError, SolveError
 from backsolve.inverse.coupled import Coupled
 from backsolve.inverse.objective import Objective
+from backsolve.linalg.spread import Spread
 
 
 class Lagrangian:
     """What all iterates share. A vector of all unknowns holds u, p and λ, in that order."""
+
+    spread = Spread()
 
     def __init__(self, objective: Objective) -> None:
         if not isinstance(objective.model, Coupled):
@@ -30,6 +33,23 @@ class Lagrangian:
         self.observed = (objective.sampling.matrix @ sparse.diags_array(1.0 * self.free)).tocsr()
         """Q, for changes of the state."""
 
+    @cached_property
+    def volumes(self) -> Array:
+        """Of all unknowns."""
+        return self.spread.collect(np.concatenate([self.space.volumes, self.objective.volumes, self.space.volumes]))
+
+    def collect(self, block: slice, terms: Array) -> Array:
+        """`Spread.collect` for one block."""
+        whole = np.zeros(self.blocks[2].stop)
+        whole[block] = terms
+        return self.spread.collect(whole)[block]
+
+    def solution(self, parameter: Array) -> Array:
+        return self.space.solve(parameter)
+
+    def from_data(self) -> Array:
+        return self.space.fit(self.objective.sampling)
+
     def split(self, vector: Array) -> tuple[Array, Array, Array]:
         return vector[self.blocks[0]], vector[self.blocks[1]], vector[self.blocks[2]]
 
@@ -43,13 +63,14 @@ class Position:
         self.state, variable, self.adjoint = lagrangian.split(unknowns)
         self.variable = variable.copy()  # it outlives the rest
         self.parameter, self._slope, self._bend = objective.variables.forward(self.variable)
-        self.constraints = lagrangian.space.constraints(self.state, self.parameter)
+        with lagrangian.spread.together():
+            self.constraints = lagrangian.space.constraints(self.state, self.parameter)
         self.predicted: Array = objective.sampling.matrix @ self.state
         with np.errstate(over="ignore", invalid="ignore"):
             self.fit = objective.misfit.at(self.predicted, self.parameter)
         if not np.isfinite(self.fit.value):
             raise SolveError("the predicted data are not finite")
-        self.penalty = objective.penalty.value(self.variable)
+        self.penalty = lagrangian.spread.sum(objective.penalty.value(self.variable))
         self.feasible = False
         """Whether the equations hold so well that the fit means something. The run sets it."""
 

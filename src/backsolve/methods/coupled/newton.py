@@ -16,13 +16,14 @@ import numpy as np
 from backsolve.arrays import Array
 from backsolve.errors import InputError, SolveError, unknown_name
 from backsolve.inverse.objective import Objective
+from backsolve.inverse.problem import Problem
 from backsolve.linalg.direct import PivotError, cholesky
 from backsolve.linalg.krylov import Solved
 from backsolve.linalg.search import Found, backtrack
 from backsolve.methods.contract import Aim, Step
 from backsolve.methods.coupled.domains import Schwarz
 from backsolve.methods.coupled.lagrangian import Lagrangian, Position
-from backsolve.methods.coupled.system import CoupledPreconditioner, Hessian, System
+from backsolve.methods.coupled.system import CoupledPreconditioner, Distributes, Hessian, System
 from backsolve.methods.forecast import aim_step
 from backsolve.methods.saddle import way_down
 from backsolve.methods.smoothing import Smoothing
@@ -65,13 +66,23 @@ class AllAtOnce:
                 f"AllAtOnce takes Schwarz(), Schur() or AugmentedLagrangian(), not {self.preconditioner!r}"
             )
 
+        if isinstance(self.preconditioner, Distributes) and (self.inverse_laplacian or self.hessian == "differences"):
+            raise InputError("inverse_laplacian and differences need the whole domain; Schwarz() has it")
+
+    def objective(self, problem: Problem) -> Objective:
+        given = self.preconditioner
+        return given.objective(problem) if isinstance(given, Distributes) else Objective(problem, shared=False)
+
     def begin(self, objective: Objective, variable: Array) -> "CoupledRun":
-        return CoupledRun(self, Lagrangian(objective), variable)
+        given = self.preconditioner
+        lagrangian = given.lagrangian(objective) if isinstance(given, Distributes) else Lagrangian(objective)
+        return CoupledRun(self, lagrangian, variable)
 
 
 class CoupledRun:
     def __init__(self, method: AllAtOnce, lagrangian: Lagrangian, variable: Array) -> None:
         self._method, self._lagrangian, self._objective = method, lagrangian, lagrangian.objective
+        self._sum, self._whole = lagrangian.spread.sum, lagrangian.spread.whole
         self._stepper = method.preconditioner.couple(lagrangian)
         if self._stepper.gauss_newton and method.hessian == "differences":
             raise InputError(f"{method.preconditioner} takes Gauss-Newton steps, which need no differences")
@@ -80,24 +91,33 @@ class CoupledRun:
         self._laplacian = (
             cholesky(lagrangian.space.laplacian, layout.positions[layout.nodes]) if method.inverse_laplacian else None
         )
+        self._weight = np.inf
         self._restart(variable, method.start)
 
     def _restart(self, variable: Array, start: str) -> None:
         space, objective = self._lagrangian.space, self._objective
         if start == "data":
-            state = space.fit(objective.sampling)
-        elif space.affine:  # Newton's first step is exact from anywhere
+            state = self._lagrangian.from_data()
+        elif space.affine and start != "settled":  # Newton's first step is exact from anywhere
             state = space.guess
         else:
             objective.solves += 1
-            state = space.solve(objective.variables.forward(variable)[0])
+            state = self._lagrangian.solution(objective.variables.forward(variable)[0])
         self.iterate = Position(self._lagrangian, np.concatenate([state, variable, np.zeros_like(state)]))
-        self.iterate.feasible = not self.iterate.constraints.residual.any() or not (start == "data" or space.affine)
-        self._cautious = not np.array_equal(self.iterate.fit.curvature, self.iterate.fit.stiffness)
+        solved = start == "settled" or not (start == "data" or space.affine)
+        self.iterate.feasible = solved or not self._sum(self.iterate.constraints.residual.any())
+        self._cautious = self._sum((self.iterate.fit.curvature != self.iterate.fit.stiffness).any()) > 0
         self._forcing = _LOOSEST
 
+    def settle(self, variable: Array) -> Position:
+        self._restart(variable, "settled")
+        return self.iterate
+
     def memory(self) -> dict[str, Any]:
+        """Pieces keep none, so that any number of ranks can go on from the parameter."""
         at = self.iterate
+        if not self._whole:
+            return {}
         return {
             "unknowns": at.unknowns,
             "flags": (at.feasible, self._cautious),
@@ -119,12 +139,7 @@ class CoupledRun:
 
     def step(self, aim: Aim) -> Step:
         self.update()
-        weight = aim.weight
-        if weight is None:
-            assert aim.goal is not None
-            weight = aim_step(
-                self._objective.at(self.iterate.variable), self._smoothing, self._regularizer, aim.goal, 0.0
-            ).weight
+        weight = self._weight = self._first_weight(aim.goal) if aim.weight is None else aim.weight
         system = self.system(
             weight, "gauss-newton" if self._cautious or self._stepper.gauss_newton else self._method.hessian
         )
@@ -137,10 +152,9 @@ class CoupledRun:
             spent, linear = spent + solved.iterations, solved.residual
             state, variable, _ = self._lagrangian.split(solved.solution)
             by_state, by_variable = system.hessian(state, variable)
-            curvature = float(state @ by_state + variable @ by_variable)
-            positive = self.iterate.fit.stiffness @ (self._lagrangian.observed @ state) ** 2 + variable @ (
-                system.regularization @ variable
-            )
+            curvature = self._sum(state @ by_state + variable @ by_variable)
+            seen = self.iterate.fit.stiffness @ (self._lagrangian.observed @ state) ** 2
+            positive = self._sum(seen + variable @ (system.regularization @ variable))
             if curvature >= _CURVATURE * positive:
                 found = self._search(system, solved.solution, curvature)
             if found.trial is not None:
@@ -153,6 +167,15 @@ class CoupledRun:
                 break
         exact, system = system.exact, None  # type: ignore[assignment]  # its matrices are not needed again
         return self._finish(weight, found, spent, curvature, before, linear, exact, found.trouble or trouble)
+
+    def _first_weight(self, goal: float | None) -> float:
+        """From a reduced step's forecast. Pieces take a hundredth of the largest weight that the data can move."""
+        assert goal is not None
+        if self._whole:
+            point = self._objective.at(self.iterate.variable)
+            return aim_step(point, self._smoothing, self._regularizer, goal, 0.0).weight
+        scales = self.system(1.0, "gauss-newton").scales
+        return 0.01 * min(self._weight, scales.data * scales.regularized_leverage / scales.operator**2)
 
     def _goal(self, weight: float) -> float:
         return sqrt(
@@ -173,29 +196,30 @@ class CoupledRun:
 
     def _search(self, system: System, step: Array, curvature: float) -> Found[Position]:
         at, weight = self.iterate, system.weight
-        state, variable, adjoint = self._lagrangian.split(step)
+        (state, variable, _), spread = self._lagrangian.split(step), self._lagrangian.spread
         weighed, moved = system.weigh_constraints(at.constraints.residual), system.by_variable @ variable
-        slope, closing = (
-            float(system.gradient @ step),
-            float(weighed @ system.weigh_constraints(system.by_state @ state + moved)),
-        )
+        slope = self._sum(system.gradient @ step)
+        closing = self._sum(weighed @ system.weigh_constraints(system.by_state @ state + moved))
         # ρ is as large as descent needs, and such that λᵀh cannot pay for an h as large as the step's own effect.
-        multiplier = np.linalg.norm((at.adjoint + adjoint) / system.scales.weights[self._lagrangian.blocks[2]])
-        rho = min(1.0, float(multiplier / (np.linalg.norm(system.weigh_constraints(moved)) or np.inf)))
+        multiplier = system.length(
+            spread.once((at.unknowns + step) / system.scales.weights)[self._lagrangian.blocks[2]]
+        )
+        rho = min(1.0, multiplier / (system.length(system.weigh_constraints(moved)) or np.inf))
         if closing < 0.0:
             rho = max(rho, 2.0 * slope / -closing, min(1.0, (2.0 * slope + abs(curvature)) / -closing))
 
         def merit(position: Position) -> float:
             residual = position.constraints.residual
-            penalty = 0.5 * rho * float(np.sum(system.weigh_constraints(residual) ** 2))
-            return position.objective(weight) + float(position.adjoint @ residual) + penalty
+            penalty = 0.5 * rho * system.length(system.weigh_constraints(residual)) ** 2
+            return position.objective(weight) + self._sum(position.adjoint @ residual) + penalty
 
         def evaluate(length: float) -> tuple[float, Position]:
             trial = Position(self._lagrangian, at.unknowns + length * step)
             with np.errstate(over="ignore", invalid="ignore"):
                 return merit(trial), trial
 
-        return backtrack(evaluate, merit(at), slope + rho * closing, self._objective.variables.longest(variable))
+        longest = float(spread.least(np.array([self._objective.variables.longest(variable)]))[0])
+        return backtrack(evaluate, merit(at), slope + rho * closing, longest)
 
     def _finish(
         self,
@@ -213,7 +237,7 @@ class CoupledRun:
         self.iterate = at = found.trial or self.iterate
         system, goal = self.system(weight, "gauss-newton"), self._goal(weight)
         after = self._stepper.worth(system)
-        violation = float(np.linalg.norm(system.weigh_constraints(at.constraints.residual)))
+        violation = system.length(system.weigh_constraints(at.constraints.residual))
         at.feasible = violation**2 <= 0.02 * abs(at.objective(weight)) + goal**2
         gain = min(1.0, abs(curvature) / (2.0 * max(abs(value), abs(at.objective(weight)), 1e-300)))
         # Where rounding stops the search, the step that was foretold is the better measure.
@@ -224,7 +248,7 @@ class CoupledRun:
         self._cautious = found.length < 1.0 or (not exact and gain > 0.1)
         self._forcing = min(_LOOSEST, max(abs(after - linear) / (before or 1.0), _TIGHTEST))
         self._forcing = max(self._forcing, 0.3 * goal / (after or 1.0))
-        if settled and not (self._lagrangian.space.affine and not at.map_curvature.any()):
+        if settled and self._whole and not (self._lagrangian.space.affine and not at.map_curvature.any()):
             try:
                 lower = way_down(self._objective.at(at.variable), self._smoothing, self._regularizer, weight)
             except SolveError:

@@ -10,7 +10,8 @@ in the objective, and that is the norm in which every residual is measured.
 
 import numpy as np
 
-from backsolve.arrays import Array, Sparse
+from backsolve.arrays import Array, Mask, Sparse
+from backsolve.linalg.spread import Spread
 from backsolve.methods.coupled.lagrangian import Position
 
 _UNREGULARIZED = 1e-6  # c for an unknown without a regularizer, over the misfit's curvature q b²/a²
@@ -20,51 +21,65 @@ class Scales:
     def __init__(self, position: Position, regularization: Sparse) -> None:
         """`regularization` is the regularizer's Hessian times its weight."""
         lagrangian, objective = position.lagrangian, position.lagrangian.objective
-        layout, volumes = lagrangian.space.layout, lagrangian.space.volumes
-        extent = np.ptp(layout.points, axis=0)
+        layout, volumes, spread = lagrangian.space.layout, lagrangian.space.volumes, lagrangian.spread
+        middle, extent = _box(spread, layout.points)
         self.length = float(extent.min())
-        self.operator = position.constraints.conductance * float((np.pi**2 / extent**2).sum())
-
-        def size(vector: Array, masses: Array) -> float:
-            return float(np.sqrt(masses @ vector**2)) or 1.0
+        self.conductance = spread.sum(position.constraints.conductance * volumes.sum()) / spread.sum(volumes.sum())
+        self.operator = self.conductance * float((np.pi**2 / extent**2).sum())
 
         # Data of gradients do not see constants.
-        ones, ramp = (
-            np.ones(len(volumes)),
-            ((layout.points - layout.points.mean(axis=0)) / extent).sum(axis=1)[layout.nodes],
-        )
+        ones, ramp = np.ones(len(volumes)), ((layout.points - middle) / extent).sum(axis=1)[layout.nodes]
         seen = [
-            position.fit.stiffness @ (objective.sampling.matrix @ v) ** 2 / size(v, volumes) ** 2 for v in (ones, ramp)
+            spread.sum(position.fit.stiffness @ (objective.sampling.matrix @ v) ** 2) / _square(spread, v, volumes)
+            for v in (ones, ramp)
         ]
-        self.data = float(seen[0] if seen[0] > 1e-6 * seen[1] else seen[1]) or 1.0
+        self.data = (seen[0] if seen[0] > 1e-6 * seen[1] else seen[1]) or 1.0
 
-        self.coupling, self.regularity = np.zeros((2, len(objective.volumes)))
+        self.regularity, self.leverage = np.zeros(len(objective.volumes)), 0.0
+        """c for each variable, and the largest b²/c."""
+        self.regularized_leverage = 0.0
         for name, where in objective.space.slices.items():
             members = (objective.variables.free >= where.start) & (objective.variables.free < where.stop)
-            if not members.any():
+            if not spread.sum(members.sum()):
                 continue
             image = position.by_variable @ (1.0 * members)
-            pairs = (abs(image @ v) / size(v, volumes) for v in (ones, position.state))
-            coupling = max(*pairs, 1e-3 * size(image / volumes, volumes) * np.sqrt(volumes.min() / volumes.sum()))
-            self.coupling[members] = coupling = coupling / size(1.0 * members, objective.volumes) or 1.0
+            squares = [spread.sum(image @ v) ** 2 / _square(spread, v, volumes) for v in (ones, position.state)]
+            squares.append(1e-6 * spread.sum(np.abs(image).sum()) ** 2 / _square(spread, ones, volumes))
+            coupling = max(squares) / _square(spread, 1.0 * members, objective.volumes) or 1.0
             points = objective.space.parts[name].points[objective.variables.free[members] - where.start]
-            probe = 1.0 * members
-            if members.sum() > 1 and (spread := np.ptp(points, axis=0)).any():
-                along = points[:, np.argmin(np.where(spread > 0.0, spread, np.inf))]
-                probe[members] = along - np.average(along, weights=objective.volumes[members])
-            # The probe jumps at the edge of a fixed region. What that adds to the row sums must not count.
-            rows = regularization @ (1.0 * members)
-            rows = np.maximum(rows - np.median(rows[members] / objective.volumes[members]) * objective.volumes, 0.0)
-            own = (probe @ (regularization @ probe) - rows @ probe**2) / size(probe, objective.volumes) ** 2
-            curvature = self.data * (coupling / self.operator) ** 2
-            self.regularity[members] = max(own, 1e-16 * curvature) if own > 0.0 else _UNREGULARIZED * curvature
+            own, curvature = (
+                _quotient(position, regularization, members, points),
+                self.data * coupling / self.operator**2,
+            )
+            self.regularized_leverage = max(self.regularized_leverage, coupling / own if own > 0.0 else 0.0)
+            self.regularity[members] = own = max(own, 1e-16 * curvature) if own > 0.0 else _UNREGULARIZED * curvature
+            self.leverage = max(self.leverage, coupling / own)
 
-        self.leverage = float((self.coupling**2 / self.regularity).max())
-        """The largest b²/c."""
         by_state = max(1.0 / self.data, self.leverage / self.operator**2)
-        squares = [
-            by_state / volumes,
-            1.0 / (self.regularity * objective.volumes),
-            self.data / self.operator**2 / volumes,
-        ]
-        self.weights: Array = np.sqrt(np.concatenate(squares))
+        worth = np.concatenate([by_state * ones, 1.0 / self.regularity, self.data / self.operator**2 * ones])
+        self.weights: Array = np.sqrt(worth / lagrangian.volumes)
+
+
+def _square(spread: Spread, vector: Array, volumes: Array) -> float:
+    return spread.sum(volumes @ vector**2) or 1.0
+
+
+def _box(spread: Spread, points: Array) -> tuple[Array, Array]:
+    """Its middle, and its sides."""
+    low, high = spread.least(points.min(axis=0, initial=np.inf)), -spread.least(-points.max(axis=0, initial=-np.inf))
+    return (low + high) / 2.0, high - low
+
+
+def _quotient(position: Position, matrix: Sparse, members: Mask, points: Array) -> float:
+    """The Rayleigh quotient of a ramp along the shortest side of an unknown, or of a constant if it has none."""
+    lagrangian = position.lagrangian
+    spread, volumes, block = lagrangian.spread, lagrangian.objective.volumes, lagrangian.blocks[1]
+    (middle, extent), probe = _box(spread, points), 1.0 * members
+    if extent.any():
+        axis = np.argmin(np.where(extent > 0.0, extent, np.inf))
+        probe[members] = points[:, axis] - middle[axis]
+    # The ramp jumps at the edge of a fixed region. What that adds to the row sums must not count.
+    rows = lagrangian.collect(block, matrix @ (1.0 * members)) / lagrangian.volumes[block]
+    excess = rows - max(0.0, spread.least(rows[members].min(initial=np.inf, keepdims=True))[0])
+    energy = spread.sum(probe @ (matrix @ probe) - (volumes * np.maximum(excess, 0.0)) @ probe**2)
+    return energy / _square(spread, probe, volumes)

@@ -10,13 +10,16 @@ preconditioner has had the matrix assembled for its own sake.
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Literal, Protocol, TypeAlias
+from math import sqrt
+from typing import Literal, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 from scipy import sparse
 
 from backsolve.arrays import Array, Operator, Sparse
 from backsolve.errors import InputError
+from backsolve.inverse.objective import Objective
+from backsolve.inverse.problem import Problem
 from backsolve.inverse.stored import Curvature
 from backsolve.linalg.direct import Solver
 from backsolve.linalg.krylov import Solved
@@ -46,7 +49,8 @@ class System:
         self._assembled: Sparse | None = None
 
     def weigh(self, residual: Array) -> Array:
-        return self.scales.weights * self._through_laplacian(residual, inverse=True)
+        spread = self.lagrangian.spread
+        return spread.once(self.scales.weights * self._through_laplacian(spread.collect(residual), inverse=True))
 
     def unweigh(self, weighed: Array) -> Array:
         return self._through_laplacian(weighed / self.scales.weights, inverse=False)
@@ -56,14 +60,17 @@ class System:
         if self._laplacian is None:
             return residual
         space, last, mapped = self.lagrangian.space, self.lagrangian.blocks[2], residual.copy()
-        masses = space.volumes * self.scales.operator / self.position.constraints.conductance
+        masses = space.volumes * self.scales.operator / self.scales.conductance
         mapped[last] = (
             masses * self._laplacian.solve(residual[last]) if inverse else space.laplacian @ (residual[last] / masses)
         )
         return mapped
 
     def norm(self, residual: Array) -> float:
-        return float(np.linalg.norm(self.weigh(residual)))
+        return self.length(self.weigh(residual))
+
+    def length(self, weighed: Array) -> float:
+        return sqrt(self.lagrangian.spread.sum(weighed @ weighed))
 
     def weigh_constraints(self, values: Array) -> Array:
         """The same for a vector like h alone."""
@@ -170,3 +177,12 @@ class Stepper(ABC):
 
 class CoupledPreconditioner(Protocol):
     def couple(self, lagrangian: Lagrangian) -> Stepper: ...
+
+
+@runtime_checkable
+class Distributes(Protocol):
+    """A preconditioner that cuts the domain among the ranks."""
+
+    def objective(self, problem: Problem) -> Objective: ...
+
+    def lagrangian(self, objective: Objective) -> Lagrangian: ...

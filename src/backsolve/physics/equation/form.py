@@ -5,13 +5,14 @@ every block of the Jacobian and of the Hessian of λᵀh is again an integral of
 """
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 import sympy
 
-from backsolve.arrays import Array
+from backsolve.arrays import Array, Indices
 from backsolve.errors import SolveError
 from backsolve.mesh.basis import Basis
 from backsolve.mesh.quadrature import Quadrature
@@ -51,6 +52,15 @@ class Form:
         self.residual = self._compile(self._coefficients, "value")
         self.by_state = self._compile(by_state, "derivative by u")
 
+    def on(self, rule: Quadrature, rows: Indices) -> "Form":
+        """The same form on some rows of its rule, which `rule` holds."""
+        form = copy(self)
+        form.rule, form._known = (
+            rule,
+            {s: known[rows] if known.ndim == 2 else known for s, known in self._known.items()},
+        )
+        return form
+
     def _slopes(self, variables: Mapping[Variable, Any]) -> dict[tuple[Variable, Variable], Any]:
         slopes = {
             ((STATE, a), variable): _differentiate(c, symbol)
@@ -89,7 +99,7 @@ class Form:
 
         def evaluate(values: "Values") -> dict[Any, Array]:
             with np.errstate(all="ignore"):
-                results = function(*(self._known[s] if s in self._known else values[s] for s in needed))
+                results = function(*(values[symbol] for symbol in needed))
             results = [np.asarray(result, dtype=float) for result in results]
             for result in results:
                 if not np.isfinite(result).all():
@@ -109,7 +119,7 @@ class Values:
 
     def __init__(self, form: Form, sources: Mapping[Any, tuple[Basis, Array, int]]) -> None:
         self._form, self._sources = form, sources
-        self._values: dict[Any, Array] = {}
+        self._values: dict[Any, Array] = dict(form._known)
 
     def __getitem__(self, symbol: Any) -> Array:
         if symbol not in self._values:

@@ -37,7 +37,7 @@ class Residual(Protocol):
 
 class Forward:
     def __init__(self, grid: Discretization, guess: Array | None) -> None:
-        self.grid, self._guess = grid, guess
+        self.grid, self.guess = grid, guess
 
     @cached_property
     def _analysis(self) -> Analysis:
@@ -74,9 +74,9 @@ class Forward:
         """The user's, else the harmonic function with the Dirichlet values, which stays within their range."""
         grid = self.grid
         state = grid.with_fixed_values(
-            np.zeros(grid.shape) if self._guess is None else self._guess[:, None] + np.zeros(grid.shape)
+            np.zeros(grid.shape) if self.guess is None else self.guess[:, None] + np.zeros(grid.shape)
         )
-        if self._guess is not None or not state.any():
+        if self.guess is not None or not state.any():
             return state
         rule = Quadrature.on_cells(grid.basis.mesh, 2 * grid.basis.element.degree)
         laplacian = assemble(rule, grid.basis, {(a, a): 1.0 for a in range(1, rule.mesh.dimension + 1)})

@@ -1,5 +1,6 @@
 """A steady equation as the all-at-once methods see it."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -10,24 +11,26 @@ from backsolve.inverse.model import Sampling
 from backsolve.inverse.stored import Curvature
 from backsolve.linalg.direct import Solver, cholesky
 from backsolve.linalg.schwarz import Layout
+from backsolve.linalg.spread import Spread
 from backsolve.mesh.parts import assemble
 from backsolve.mesh.quadrature import Quadrature
-from backsolve.physics.equation.discrete import Equations
+from backsolve.physics.equation.discrete import Discretization, Equations
 from backsolve.physics.equation.forward import Forward
 
 _SMOOTHING = 1e-6  # the Laplacian's share in the fit to the data; it fills the gaps between them
 
 
 class SteadySpace:
-    def __init__(self, forward: Forward) -> None:
-        self.forward, self.grid = forward, forward.grid
+    def __init__(self, forward: Forward, whole: Discretization | None = None) -> None:
+        """`whole` is what the equation is a piece of."""
+        self.forward, self.grid, self._whole = forward, forward.grid, whole or forward.grid
         basis, (nodes, experiments) = self.grid.basis, self.grid.shape
         self._rule = Quadrature.on_cells(basis.mesh, 2 * basis.element.degree)
         node, experiment = np.divmod(np.arange(nodes * experiments), experiments)
         self.layout = Layout(basis.points, basis.positions, node, experiment, self.grid.weak.fixed[node])
         self.volumes = self._rule.lumped(basis)[node]
         self.guess = self.grid.with_fixed_values(np.zeros(self.grid.shape)).ravel()
-        self.affine = all(form.affine for form in self.grid.weak.forms)
+        self.affine = all(form.affine for form in self._whole.weak.forms)
 
     def _for_all(self, values: Array) -> Sparse:
         matrix = self.grid.basis.pattern.matrix(self.grid.constrain(values))
@@ -39,8 +42,8 @@ class SteadySpace:
 
     @cached_property
     def _stiffness(self) -> Array:
-        mesh = self.grid.basis.mesh
-        shift = 0.0 if self.layout.fixed.any() else float(np.ptp(mesh.points, axis=0).max()) ** -2
+        mesh = self._whole.basis.mesh
+        shift = 0.0 if self._whole.weak.fixed.any() else float(np.ptp(mesh.points, axis=0).max()) ** -2
         densities = {(a, a): 1.0 if a else shift for a in range(mesh.dimension + 1) if a or shift}
         return np.asarray(assemble(self._rule, self.grid.basis, densities).data)
 
@@ -58,21 +61,31 @@ class SteadySpace:
     def solve(self, parameter: Array) -> Array:
         return self.forward.solve(parameter)[0].ravel()
 
+    def first_guess(self, solve: Callable[[Sparse, Array], Array]) -> Array:
+        """As `Forward.first_guess`."""
+        if self.forward.guess is not None:
+            return self.forward.first_guess.ravel()
+        if not self._whole.weak.values.any():
+            return self.guess
+        pulled = self.grid.basis.pattern.matrix(self._stiffness) @ self.guess.reshape(self.grid.shape)
+        return self.guess - solve(self.laplacian, np.where(self.layout.fixed, 0.0, pulled.ravel()))
+
     def fit(self, sampling: Sampling) -> Array:
+        matrix = sampling.matrix
+        each_once = matrix.nnz == matrix.shape[0] == len(self.guess) and np.bincount(matrix.indices).max() == 1
+        if each_once and (matrix.data == 1.0).all():
+            return np.where(self.layout.fixed, self.guess, matrix.T @ sampling.values)
+        positions = self.layout.positions[self.layout.nodes]
+        return self.fit_with(sampling, lambda matrix, rhs: cholesky(matrix, positions).solve(rhs), Spread())
+
+    def fit_with(self, sampling: Sampling, solve: Callable[[Sparse, Array], Array], spread: Spread) -> Array:
         """By least squares. For gradient data that is a Poisson problem, which does the work of line integrals."""
-        fixed, matrix = self.layout.fixed, sampling.matrix
-        state = self.forward.first_guess.ravel().copy()
-        if (
-            matrix.nnz == matrix.shape[0] == len(state)
-            and (matrix.data == 1.0).all()
-            and np.bincount(matrix.indices).max() == 1
-        ):
-            return np.where(fixed, state, matrix.T @ sampling.values)
-        weighted = (sparse.diags_array(sampling.measure / sampling.sd**2) @ matrix @ sparse.diags_array(1.0 * ~fixed)).T
-        normal = weighted @ matrix @ sparse.diags_array(1.0 * ~fixed)
-        share = _SMOOTHING * normal.diagonal().max() / self.unit_diagonal.max() or 1.0
-        factor = cholesky(normal + share * self.laplacian, self.layout.positions[self.layout.nodes])
-        return state + factor.solve(weighted @ (sampling.values - matrix @ state))
+        state, free = self.first_guess(solve), sampling.matrix @ sparse.diags_array(1.0 * ~self.layout.fixed)
+        weighted = (sparse.diags_array(sampling.measure / sampling.sd**2) @ free).T.tocsr()
+        normal = weighted @ free
+        largest = -spread.least(-np.array([normal.diagonal().max(), self.unit_diagonal.max()]))
+        share = _SMOOTHING * largest[0] / largest[1] or 1.0
+        return state + solve(normal + share * self.laplacian, weighted @ (sampling.values - sampling.matrix @ state))
 
 
 class _Constraints:

@@ -7,7 +7,7 @@ import numpy as np
 
 from backsolve.arrays import Array, Sparse
 from backsolve.errors import InputError
-from backsolve.inverse.coupled import FullSpace
+from backsolve.inverse.coupled import FullSpace, Piece
 from backsolve.inverse.maps import gather
 from backsolve.inverse.model import Response, Sampling
 from backsolve.inverse.observations import Observations
@@ -130,6 +130,15 @@ class Equation:
         if self._march is not None:
             raise InputError("a transient equation cannot be solved all at once; GaussNewton() and Newton() work")
         return SteadySpace(self._forward)
+
+    def piece(self, index: int, pieces: int) -> Piece:
+        from backsolve.physics.equation.piece import EquationPiece
+
+        if self._march is not None:
+            raise InputError(
+                "only a steady equation can be cut across its domain; GaussNewton() shares the experiments"
+            )
+        return EquationPiece(self._forward, self.start, self.maps, index, pieces)
 
     def sample(self, observations: Observations) -> Sampling:
         from backsolve.physics.equation.observe import sample

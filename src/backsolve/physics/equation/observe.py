@@ -66,9 +66,14 @@ def probe(basis: Basis, sites: Sites, gradient: bool) -> Sparse:
 
 
 def sample(grid: Discretization, observations: Observations) -> Sampling:
+    return sampling_of(grid, observations, *read_off(grid, observations))
+
+
+def read_off(grid: Discretization, observations: Observations) -> tuple[Sites, Indices, Array, Array]:
+    """The sites, each datum's experiment as (sites, components, experiments), and the flat values and sd."""
     if observations.times is not None:
         raise InputError("the observations have times, but the equation is steady: give it time=Time(...)")
-    basis, (nodes, experiments) = grid.basis, grid.shape
+    basis, experiments = grid.basis, grid.shape[1]
     sites = find_sites(basis, observations.where, observations.gradient)
     count, components = len(sites.points), basis.mesh.dimension if observations.gradient else 1
     if observations.experiment is None:
@@ -78,6 +83,13 @@ def sample(grid: Discretization, observations: Observations) -> Sampling:
     values, sd = measured(
         _smoothed(observations.values, basis, observations.smoothing), observations.sd, basis, sites, which.shape
     )
+    return sites, which, values, sd
+
+
+def sampling_of(
+    grid: Discretization, observations: Observations, sites: Sites, which: Indices, values: Array, sd: Array
+) -> Sampling:
+    basis, (nodes, experiments), components = grid.basis, grid.shape, which.shape[1]
     site, component, _ = np.unravel_index(np.arange(which.size), which.shape)
     rows = probe(basis, sites, observations.gradient)[site * components + component]
     columns = rows.indices.astype(np.int64) * experiments + np.repeat(which.ravel(), np.diff(rows.indptr))
