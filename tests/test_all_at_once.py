@@ -123,6 +123,12 @@ def test_every_weight_rule(rule):
     assert np.mean(((predicted - given.observations.values) / 5e-4) ** 2) == pytest.approx(ours.chi2, rel=0.05)
 
 
+def test_cells_whose_regularizer_has_lost_its_curvature():
+    given = replace(problem("advection, triangles and fixed cells")[0], regularizer=bs.Huber(threshold=0.1))
+    result = bs.solve(given, bs.AllAtOnce(), weight=10.0)
+    assert result.status == "converged" and distance(result.parameter, bs.solve(given, weight=10.0).parameter) < 5e-3
+
+
 def test_cais_table_2():
     setup = cai.Setup(2, 41)
     result = bs.solve(setup.problem(), cai.method(bs.Schwarz(1)), weight=1e-6)
