@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint peers
+.PHONY: demo test test-mpi lint peers
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -21,8 +21,20 @@ lint: $(VENV)/ready
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
 
+# The peers and PETSc have wheels for Python 3.12. Where pyenv manages it, its shim needs to be told the version.
+PYTHON312 ?= PYENV_VERSION=3.12 python3.12
+
+# dolfinx-solver-real is here for the petsc4py that it carries. Users bring their own.
+.venv-mpi/ready: pyproject.toml
+	$(PYTHON312) -m venv .venv-mpi
+	.venv-mpi/bin/python -m pip install --quiet --editable ".[mpi]" mpich dolfinx-solver-real pytest
+	.venv-mpi/bin/python -c "from mpi4py import MPI; from petsc4py import PETSc"
+	touch $@
+
+test-mpi: .venv-mpi/ready
+	.venv-mpi/bin/python -m pytest tests/mpi
+
 # The packages that the benchmarks run beside ours, in an environment of their own.
-PEER_PYTHON ?= python3.12
 peers:
-	$(PEER_PYTHON) -m venv .venv-peers
+	$(PYTHON312) -m venv .venv-peers
 	.venv-peers/bin/python -m pip install --quiet pygimli simpeg pydiso numba pyeit

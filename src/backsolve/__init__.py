@@ -1,7 +1,13 @@
 """PDE-constrained inverse problems. What is named here is public; everything else may change."""
 
+from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING
+
+from backsolve.linalg import ranks as _ranks
+
+with suppress(ValueError):  # it is raised again where ranks are needed
+    _ranks.world()  # from here on, under mpiexec, a failure on one rank ends the others
 
 if TYPE_CHECKING:
     from backsolve.public import *  # noqa: F403

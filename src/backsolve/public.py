@@ -13,6 +13,7 @@ from backsolve.inverse.observations import Observations
 from backsolve.inverse.problem import Problem
 from backsolve.inverse.regularizers import H1, L2, Huber, TotalVariation
 from backsolve.inverse.result import Result
+from backsolve.linalg.ranks import rank
 from backsolve.mesh.mesh import grid
 from backsolve.methods.coupled.augmented import AugmentedLagrangian
 from backsolve.methods.coupled.bounds import augmented_bound
@@ -83,6 +84,7 @@ __all__ = [
     "plot",
     "poisson_source",
     "radiation",
+    "rank",
     "read_mesh",
     "read_survey",
     "save",

@@ -4,9 +4,11 @@ import gc
 import os
 import sys
 
+from backsolve.cli import followers
 from backsolve.cli.app import app
 from backsolve.cli.terminal import say
 from backsolve.errors import InputError, SolveError
+from backsolve.linalg import ranks
 
 
 def main() -> None:
@@ -14,12 +16,17 @@ def main() -> None:
     gc.set_threshold(200_000, 20, 100)
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     try:
-        app(prog_name="backsolve")
+        followers.run(app)
     except (InputError, SolveError) as error:
-        say(f"Error: {error}", sys.stderr)
-        sys.exit(2)
-    except MemoryError:
-        say("Error: the job needs more memory than this machine has", sys.stderr)
-        sys.exit(2)
+        _end(f"Error: {error}", error, 2)
+    except MemoryError as error:
+        _end("Error: the job needs more memory than this machine has", error, 2)
+    except KeyboardInterrupt as error:
+        _end("Interrupted.", error, 130)
     finally:
         gc.freeze()
+
+
+def _end(message: str, error: BaseException, status: int) -> None:
+    ranks.complain(lambda: say(message, sys.stderr), error, status)
+    sys.exit(status)

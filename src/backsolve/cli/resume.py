@@ -9,12 +9,14 @@ from pathlib import Path
 import click
 
 from backsolve.cli import options
+from backsolve.cli.followers import leading
 from backsolve.cli.terminal import JOURNAL, Progress, finish, say
 from backsolve.errors import InputError
 from backsolve.files.atomic import refuse_existing, remove_drafts
 from backsolve.files.inputs import remembering
 from backsolve.files.job import CHECKPOINT, START, STATE, Job, damaged, read_start, write_start
 from backsolve.files.outputs import claim
+from backsolve.linalg import ranks
 
 
 class Resumable(click.Command):
@@ -43,8 +45,8 @@ class Resumable(click.Command):
                 write_start(folder, job)
             try:
                 self._run(ctx, job, folder)
-            except KeyboardInterrupt:
-                say(f"Interrupted. To go on: backsolve resume {folder}", sys.stderr)
+            except KeyboardInterrupt as error:
+                ranks.complain(lambda: say(f"Interrupted. To go on: backsolve resume {folder}", sys.stderr), error, 130)
                 sys.exit(130)
             except Exception as error:
                 begun = not (folder / CHECKPOINT / START).exists()
@@ -64,7 +66,7 @@ class Resumable(click.Command):
         remove_drafts(folder / CHECKPOINT)
         ctx.meta[JOURNAL] = journal = Journal(folder, job, Progress())
         try:
-            with remembering(journal.inputs):
+            with remembering(journal.inputs), leading(ctx, journal.inputs):
                 super().invoke(ctx)
         except SystemExit as leaving:
             if leaving.code == 3:

@@ -16,6 +16,7 @@ from backsolve.files.formats.parsed import Parsed, spatial
 from backsolve.files.formats.source import Source
 from backsolve.files.sheets import read_sheets
 from backsolve.files.topography import along_ground, drape
+from backsolve.linalg import ranks
 from backsolve.physics.resistivity import halfspace
 from backsolve.physics.resistivity.screening import with_signs
 from backsolve.physics.resistivity.survey import Survey
@@ -155,7 +156,10 @@ def _value_columns(survey: Survey) -> dict[str, Array]:
 
 def write_survey(survey: Survey, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a survey: as a table if the name ends in .csv, else in the unified format."""
-    file = Path(path)
+    ranks.write_once(path, lambda: _write(survey, Path(path), overwrite))
+
+
+def _write(survey: Survey, file: Path, overwrite: bool) -> None:
     refuse_existing(file, overwrite)
     given = _value_columns(survey)
     if file.suffix.lower() == ".csv":

@@ -13,6 +13,8 @@ from backsolve.inverse.model import Covering, Reciprocal, Response, SecondOrder
 from backsolve.inverse.penalty import Penalty
 from backsolve.inverse.problem import HUBER_THRESHOLD, Problem
 from backsolve.inverse.result import Result
+from backsolve.inverse.shared import responder
+from backsolve.linalg import ranks
 
 
 class Objective:
@@ -22,7 +24,6 @@ class Objective:
     """
 
     def __init__(self, problem: Problem, shared: bool = True) -> None:
-        self.shared = shared
         self.problem, self.model, self.space = problem, problem.model, problem.model.space
         start = gather(self.space, problem.start, self.model.start, "the start of")
         maps = self.model.maps if problem.maps is None else problem.maps
@@ -37,11 +38,17 @@ class Objective:
         for limits in self._ranges.values():
             if np.shape(limits) != (2,) or not limits[0] < limits[1]:
                 raise InputError(f"plausible is a range (low, high), not {limits}")
+        self._summed = responder(self.model, self.sampling, start) if shared and ranks.count() > 1 else None
         self.solves = 0
         """A forward, linearized or adjoint solve counts one, for all experiments together."""
 
     def at(self, variable: Array, previous: Response | None = None) -> "Point":
         return Point(self, variable, previous)
+
+    def respond(self, parameter: Array, previous: Response | None) -> Response:
+        if self._summed is not None:
+            return self._summed(parameter, previous)
+        return self.model.respond(parameter, self.sampling, previous)
 
     def norm(self, gradient: Array) -> float:
         """The L² norm of the function that a gradient stands for."""
@@ -74,7 +81,7 @@ class Point:
             index = int(np.argmin(np.isfinite(self.parameter)))
             raise SolveError(f"{objective.space.describe(index)} is {self.parameter[index]}")
         objective.solves += 1
-        self.response = objective.model.respond(self.parameter, objective.sampling, previous)
+        self.response = objective.respond(self.parameter, previous)
         self.predicted = self.response.predicted
         with np.errstate(over="ignore", invalid="ignore"):
             self.fit = objective.misfit.at(self.predicted, self.parameter)
@@ -165,7 +172,7 @@ class Point:
         """For each entry of the parameter, Σ |d(residual)/dp| if the sensitivity is at hand, else the model's own."""
         total: Array | None
         if self.dense is not None:
-            total = np.abs(self.dense) @ np.abs(self.fit.slope).astype(self.dense.dtype)
+            total = abs(self.dense) @ np.abs(self.fit.slope).astype(self.dense.dtype)
         else:
             total = self.response.coverage(self.fit.slope) if isinstance(self.response, Covering) else None
         return None if total is None else self.objective.variables.spread(np.abs(self._restrict(total)))

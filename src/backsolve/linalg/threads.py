@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from backsolve.linalg import ranks
+
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -18,10 +20,12 @@ _PREFIX = "backsolve-worker"
 
 @cache
 def count() -> int:
-    """The number of threads: BACKSOLVE_THREADS, else the cores that this process may use."""
+    """The number of threads: BACKSOLVE_THREADS, else the cores that this process may use, less those of other ranks."""
     wanted = os.environ.get("BACKSOLVE_THREADS", "")
     if wanted.isdecimal() and int(wanted) > 0:
         return int(wanted)
+    if (fair := ranks.threads()) is not None:
+        return fair
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

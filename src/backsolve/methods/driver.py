@@ -10,7 +10,7 @@ from backsolve.errors import InputError, SolveError
 from backsolve.inverse.objective import Objective, Point
 from backsolve.inverse.problem import Problem
 from backsolve.inverse.result import Record, Recovered, Result
-from backsolve.linalg import threads
+from backsolve.linalg import ranks, threads
 from backsolve.methods.contract import (
     Aim,
     Checkpoint,
@@ -28,6 +28,7 @@ from backsolve.methods.reduced import GaussNewton
 from backsolve.methods.weights import Discrepancy, Fixed, Rule
 
 
+@ranks.all_or_none()
 def solve(
     problem: Problem,
     method: Method | None = None,
@@ -39,7 +40,7 @@ def solve(
     """Solve an inverse problem. Look at the result's `status`: a solve that fails still returns its best.
 
     `weight` is a number or a rule; by default the discrepancy principle, or zero if nothing is regularized.
-    `progress` is called with the record of every iterate.
+    `progress` is called with the record of every iterate; under mpiexec, on rank 0 alone.
     """
     began = perf_counter()
     method = GaussNewton() if method is None else method
@@ -47,7 +48,8 @@ def solve(
         raise InputError(f"expected a method such as GaussNewton(), not {method!r}")
     if max_iterations < 1:
         raise InputError(f"max_iterations must be 1 or more, not {max_iterations}")
-    earlier = progress.recall() if isinstance(progress, Keeper) else None
+    progress = None if ranks.count() > 1 and ranks.rank() else progress
+    earlier = ranks.from_first(lambda: progress.recall() if isinstance(progress, Keeper) else None)
     history: list[Record] = list(earlier.history) if earlier else []
     kept: list[Array] = list(earlier.iterates[: len(history)]) if earlier else []
     began -= history[-1].seconds if history else 0.0
@@ -68,12 +70,13 @@ def solve(
             )
         history.append(entry)
         kept.append(objective.publish(at.variable))
-        if isinstance(progress, Keeper):
-            progress.keep(
-                Checkpoint(tuple(history), tuple(kept), run.memory() if isinstance(run, Remembers) else {}, trouble)
-            )
-        if progress is not None:
-            progress(entry)
+        with ranks.together(f"chi2 = {entry.chi2:.6g} in iteration {entry.iteration}"):
+            if isinstance(progress, Keeper):
+                memory = run.memory() if isinstance(run, Remembers) else {}
+                progress.keep(Checkpoint(tuple(history), tuple(kept), memory, trouble))
+            if progress is not None:
+                with ranks.sharing(False):
+                    progress(entry)
 
     with threads.blas_threads(1):
         objective = method.objective(problem) if isinstance(method, Prepares) else Objective(problem)

@@ -18,6 +18,7 @@ from backsolve.errors import InputError
 from backsolve.inverse.maps import Log
 from backsolve.inverse.model import Response, Sampling
 from backsolve.inverse.observations import Observations
+from backsolve.inverse.shared import Share
 from backsolve.mesh.mesh import Mesh
 from backsolve.mesh.space import CellPart, Space
 from backsolve.physics import tensor
@@ -125,6 +126,9 @@ class Induction:
 
     def sample(self, observations: Observations) -> Sampling:
         return full_table(observations, self._sources, *self._receivers(observations.where))
+
+    def share(self, sampling: Sampling) -> Share:
+        return self._network.share(sampling)
 
     def respond(self, parameter: Array, sampling: Sampling, previous: Response | None = None) -> Fields:
         return self._network.respond(parameter, sampling, previous)

@@ -6,9 +6,11 @@ branches' weights. With sources F and receivers R in rows, the data are sums of 
 A is symmetric, so sources and receivers can trade places (reciprocity), and the fewer are solved for. If the others
 are no more, their fields V are found too, and a product with the sensitivity, −Vᵀ δA U, needs no solve at all.
 Fields come in blocks of `lanes`. Those that do not fit in the memory allowed are solved again when needed.
+Ranks share out the blocks, and each gets all of V.
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, TypeVar
@@ -20,7 +22,8 @@ from backsolve.arrays import Array, Indices, Operator, Sparse
 from backsolve.errors import InputError, SolveError
 from backsolve.inverse.model import Response, Sampling
 from backsolve.inverse.observations import Observations, checked
-from backsolve.linalg import threads
+from backsolve.inverse.shared import Share
+from backsolve.linalg import ranks, threads
 from backsolve.linalg.definite import BlockSolver, Definite
 from backsolve.linalg.direct import PivotError
 from backsolve.linalg.gram import Gram
@@ -81,6 +84,23 @@ class Network:
         self.memory = memory
         self.room = int(min(memory, 1e18) // (8 * WIDTH * self.gram.size))
         """How many blocks may be kept."""
+        self.shared = False
+
+    def among_ranks(self) -> "Network":
+        """The same network, of whose sources this rank solves for a portion."""
+        part = copy(self)
+        part.shared = True
+        return part
+
+    def share(self, sampling: Sampling) -> Share:
+        part = self.among_ranks()
+        return Share(lambda m, previous: part.respond(m, sampling, previous), self._weights, by_rows=True)
+
+    def own(self, count: int) -> range:
+        return ranks.portion(count) if self.shared else range(count)
+
+    def total(self, part: Array) -> Array:
+        return ranks.total(part) if self.shared else part
 
     def positive(self, given: Any) -> Array:
         """The user's m, at the centres of the cells."""
@@ -112,7 +132,8 @@ class Network:
     def table(self, on_cells: Array, sources: Sparse, receivers: Sparse) -> Array:
         """The table alone, for which no field is kept."""
         solver = self.solver(on_cells)
-        return self.columns(lambda block: receivers @ solver.solve_block(_loads(sources, block)), sources.shape[0])
+        shape = receivers.shape[0], sources.shape[0]
+        return self.total(self.columns(lambda block: receivers @ solver.solve_block(_loads(sources, block)), shape))
 
     def respond(self, parameter: Array, sampling: Sampling, previous: Response | None) -> "Fields":
         assert isinstance(sampling, Table)
@@ -124,14 +145,23 @@ class Network:
 
     def over_blocks(self, work: Callable[[range], Outcome], count: int) -> list[Outcome]:
         """The one loop over `count` sources: each worker gets a run of blocks."""
-        blocks = _blocks(count)
-        workers = min(threads.count(), blocks, max(2, self.room // _WORK))
-        return threads.each(work, [range(blocks * i // workers, blocks * (i + 1) // workers) for i in range(workers)])
+        own = self.own(_blocks(count))
+        workers = min(threads.count(), len(own) or 1, max(2, self.room // _WORK))
+        return threads.each(
+            work, [own[len(own) * i // workers : len(own) * (i + 1) // workers] for i in range(workers)]
+        )
 
-    def columns(self, function: Callable[[int], Array], count: int) -> Array:
-        """A table, from its columns for each block."""
-        parts = [part for run in self.over_blocks(lambda run: list(map(function, run)), count) for part in run]
-        return np.hstack([*parts[:-1], parts[-1][:, : count - WIDTH * (len(parts) - 1)]])
+    def columns(self, function: Callable[[int], Array], shape: tuple[int, int]) -> Array:
+        """A table, from its columns for each block. Those of other ranks are zero."""
+        table = np.zeros(shape)
+
+        def fill(run: range) -> None:
+            for block in run:
+                part = table[:, block * WIDTH : (block + 1) * WIDTH]
+                part[:] = function(block)[:, : part.shape[1]]
+
+        self.over_blocks(fill, shape[1])
+        return table
 
     def energies(self, pairs: Callable[[int], list[tuple[Array, Array]]], count: int) -> Array:
         """The derivative by c of Σ firstᵀ A second, over each block's pairs of fields."""
@@ -172,13 +202,14 @@ class Fields:
         sources, self._receivers = (sampling.sources, sampling.receivers)[:: -1 if self._traded else 1]
         self._count = sources.shape[0]
         guesses: dict[int, Array] = {} if previous is None else dict(previous._fields.blocks)
+        self._first = network.own(_blocks(self._count)).start
         self._fields: _Kept = _Kept(
-            lambda b: solver.solve_block(_loads(sources, b), guesses.pop(b, None)), network.room
+            lambda b: solver.solve_block(_loads(sources, b), guesses.pop(b, None)), self._first + network.room
         )
         self.predicted = self._data(lambda block: self._receivers @ self._fields(block))
 
     def _data(self, columns: Callable[[int], Array]) -> Array:
-        table = self._network.columns(columns, self._count)
+        table = self._network.columns(columns, (self._receivers.shape[0], self._count))
         return np.asarray(self._sampling.matrix @ (table.T if self._traded else table).ravel())
 
     def _shares(self, weights: Array) -> Callable[[int], Array]:
@@ -194,8 +225,11 @@ class Fields:
         if _blocks(receivers.shape[0]) > _blocks(self._count) or 2 * _blocks(self._count) > network.room:
             return None
         if self._sampling.receivers is self._sampling.sources:
-            return network.columns(self._fields, self._count)
-        return network.columns(lambda block: self.solver.solve_block(_loads(receivers, block)), receivers.shape[0])
+            return self._whole(self._fields, self._count)
+        return self._whole(lambda block: self.solver.solve_block(_loads(receivers, block)), receivers.shape[0])
+
+    def _whole(self, fields: Callable[[int], Array], count: int) -> Array:
+        return self._network.total(self._network.columns(fields, (self._receivers.shape[1], count)))
 
     def _adjoints(self, weights: Array) -> Callable[[int], Array]:
         shares, mutual = self._shares(weights), self._mutual
@@ -220,7 +254,9 @@ class Fields:
 
     def hessian(self, pull: Array) -> Callable[[Array, Operator], Array]:
         network, fields, solve = self._network, self._fields, self.solver.solve_block
-        spare = (network.room - len(fields.blocks) * (1 if self._mutual is None else 2)) // 2
+        spare = (
+            self._first + (network.room - len(fields.blocks) - (self._mutual is not None) * _blocks(self._count)) // 2
+        )
         adjoints = _Kept(self._adjoints(pull), spare)
         bend = self._slope * (network.power - 1.0) / self._parameter
         bend *= -network.energies(lambda block: [(adjoints(block), fields(block))], self._count)
@@ -244,9 +280,10 @@ class Fields:
         if 4 * matrix.shape[0] * network.space.size > network.memory or (receivers := self._mutual) is None:
             return None
         same = self._sampling.receivers is self._sampling.sources
-        sides = receivers, receivers if same else network.columns(self._fields, self._count)
-        weights = network.by_owner.copy()
-        weights.data *= np.repeat(-self._slope, np.diff(weights.indptr))
+        sides = receivers, receivers if same else self._whole(self._fields, self._count)
+        rows = np.array(network.own(network.space.size), dtype=int)
+        weights = network.by_owner[rows]
+        weights.data *= np.repeat(-self._slope[rows], np.diff(weights.indptr))
         left, right = sides[:: -1 if self._traded else 1]
         return network.gram.pairings(weights, left, right, matrix)
 
@@ -255,7 +292,8 @@ class Fields:
         if self._mutual is None:
             return None
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(slope)))
-        return np.asarray(np.sqrt(sum(self.transpose(slope * row) ** 2 for row in signs) / _PROBES))
+        squares = (self._network.total(self.transpose(slope * row)) ** 2 for row in signs)
+        return np.asarray(np.sqrt(sum(squares) / _PROBES))
 
 
 def _blocks(count: int) -> int:

@@ -10,6 +10,7 @@ from backsolve.files.atomic import replacing, write_text
 from backsolve.files.outputs import OUTPUTS, RESULT_FILE, claim
 from backsolve.files.store import load, write_archive
 from backsolve.inverse.result import Result
+from backsolve.linalg import ranks
 
 __all__ = ["claim", "save"]
 
@@ -23,7 +24,10 @@ def save(
     overwrite: bool = False,
 ) -> None:
     """Write a result folder, which `load` opens. With `report` it gets model.png and report.html too."""
-    path = Path(folder)
+    ranks.write_once(folder, lambda: _write(result, Path(folder), report, title, overwrite))
+
+
+def _write(result: Result, path: Path, report: bool, title: str, overwrite: bool) -> None:
     claim(path, overwrite)
     earlier: set[str] = set()
     with suppress(InputError):

@@ -61,6 +61,10 @@ class Form:
         )
         return form
 
+    def statement(self) -> tuple[str, list[Array]]:
+        """Its expressions and what is known in them, by which two processes can compare their equations."""
+        return str(self._coefficients), [self._known[s] for s in sorted(self._known, key=sympy.default_sort_key)]
+
     def _slopes(self, variables: Mapping[Variable, Any]) -> dict[tuple[Variable, Variable], Any]:
         slopes = {
             ((STATE, a), variable): _differentiate(c, symbol)

@@ -39,6 +39,11 @@ class Forward:
     def __init__(self, grid: Discretization, guess: Array | None) -> None:
         self.grid, self.guess = grid, guess
 
+    def only(self, numbers: range) -> "Forward":
+        """For some of the experiments."""
+        grid = self.grid
+        return Forward(Discretization(grid.weak.only(numbers), grid.space, grid.bases), self._guess)
+
     @cached_property
     def _analysis(self) -> Analysis:
         return Analysis(self.grid.basis.pattern, self.grid.basis.positions)
@@ -127,7 +132,8 @@ class Forward:
                 break
             state, equations = state + found.length * step, found.trial
         worst = place(self.grid.basis.points[np.argmax(np.abs(step))])
-        which = f" of experiment {experiment}" if self.grid.shape[1] > 1 else ""
+        numbers = self.grid.weak.numbers or (range(self.grid.shape[1]) if self.grid.shape[1] > 1 else None)
+        which = f" of experiment {numbers[experiment]}" if numbers else ""
         raise SolveError(
             f"Newton's method did not solve the equation{which}; its last correction is largest at {worst}. "
             + (f"On the way {trouble}" if trouble else "There may be no solution; if there is, give a `guess` near it")

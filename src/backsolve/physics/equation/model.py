@@ -1,6 +1,7 @@
 """The model of a user's equation."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,8 +12,9 @@ from backsolve.inverse.coupled import FullSpace, Piece
 from backsolve.inverse.maps import gather
 from backsolve.inverse.model import Response, Sampling
 from backsolve.inverse.observations import Observations
+from backsolve.inverse.shared import Share
 from backsolve.limits import require_memory
-from backsolve.linalg import threads
+from backsolve.linalg import ranks, threads
 from backsolve.mesh.basis import Basis
 from backsolve.mesh.mesh import Mesh
 from backsolve.mesh.space import Space, on_points
@@ -151,6 +153,23 @@ class Equation:
         if self._march is not None:
             return sample_in_time(self._grid, self._march.steps, observations)
         return sample(self._grid, observations)
+
+    def share(self, sampling: Sampling) -> Share | None:
+        from backsolve.physics.equation.transient.march import March
+        from backsolve.physics.equation.transient.observe import of_experiments
+        from backsolve.physics.equation.transient.weak import TimedWeakForm
+
+        if self.experiments == 1:
+            return None
+        numbers, weak = ranks.portion(self.experiments), self._grid.weak
+        whole = weak.loads, weak.values, [form.statement() for form in weak.forms]
+        if not numbers:
+            return Share(None, whole)
+        part, taken = copy(self), of_experiments(sampling, numbers, self.experiments)
+        part._forward = self._forward.only(numbers)
+        part._grid, weak = part._forward.grid, part._forward.grid.weak
+        part._march = March(part._forward, weak) if isinstance(weak, TimedWeakForm) else None
+        return Share(lambda m, previous: part.respond(m, taken, previous), whole)
 
     def respond(self, parameter: Array, sampling: Sampling, previous: Response | None = None) -> Response:
         from backsolve.physics.equation.forward import Solution

@@ -6,8 +6,9 @@ Nitsche's method adds −F·n v − (K ∇v)·n (u − g) + γ (n·Kn)/h (u − 
 """
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -36,6 +37,8 @@ class WeakForm:
         self.values: Array = np.zeros((basis.size, 1))
         self._order = 2 * basis.element.degree
         self._experiments: tuple[int, str] | None = None
+        self.numbers: range | None = None
+        """If these are only some of the user's experiments, which."""
         self._data: dict[Any, Callable[[Quadrature], Array]] = {}
         for axis, symbol in enumerate(self.symbols.x):
             self._data[symbol] = partial(_coordinate, axis)
@@ -45,6 +48,17 @@ class WeakForm:
     @property
     def experiments(self) -> int:
         return 1 if self._experiments is None else self._experiments[0]
+
+    def only(self, numbers: range) -> Self:
+        """The same form for some of the experiments."""
+        part = copy(self)
+        part.numbers, part._experiments = numbers, (len(numbers), "the share of this rank")
+        part.loads, part.values = part._columns(self.loads), part._columns(self.values)
+        return part
+
+    def _columns(self, block: Array) -> Array:
+        """Of a block that has a column for each of the user's experiments, or one for all."""
+        return block if block.shape[1] == 1 else np.ascontiguousarray(block[:, self.numbers])
 
     def on_rule(self, value: Any, what: str, rule: Quadrature) -> Array:
         """A number, a function of x, or values at the nodes, the vertices or the cells, at the rule's points."""

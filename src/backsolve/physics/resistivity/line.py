@@ -5,6 +5,8 @@ on biquadratic elements. The potential is Σ w_k ũ_k / 2. The matrix is symmetr
 so reciprocity holds to rounding. The parameter is the resistivity 1/σ of each imaged cell.
 """
 
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,9 +17,10 @@ from backsolve.errors import InputError, SolveError
 from backsolve.inverse.maps import Log
 from backsolve.inverse.model import Response, Sampling
 from backsolve.inverse.observations import Observations, checked, require_plain
+from backsolve.inverse.shared import Share
 from backsolve.inverse.stored import Curvature, Linearization
 from backsolve.limits import require_memory
-from backsolve.linalg import threads
+from backsolve.linalg import ranks, threads
 from backsolve.linalg.direct import Analysis, Factor, PivotError
 from backsolve.mesh.basis import Basis
 from backsolve.mesh.space import CellPart, Space
@@ -95,6 +98,17 @@ class Line:
         """The values of each wavenumber's matrix, for a conductivity in each cell of the mesh."""
         stiffness, mass = (self.basis.pattern.values(conductivity[:, None] * m) for m in (self.stiffness, self.mass))
         return [stiffness + square * mass for square in self.squares]
+
+    def share(self, sampling: Sampling) -> Share:
+        """Ranks take wavenumbers, for the sensitivity needs the fields of all electrodes in one place."""
+        waves, spare, self._spare = ranks.portion(len(self.squares)), self._spare, None
+        if not waves:
+            return Share(None, self.section.mesh.points)
+        own, part, width = slice(waves.start, waves.stop), copy(self), int(np.prod(self.sources.shape))
+        part.squares, part.weights = self.squares[own], self.weights[own]
+        part._spare = None if spare is None else (spare[0][own].copy(), spare[1][own])
+        taken = replace(sampling, matrix=sampling.matrix[:, own.start * width : own.stop * width])
+        return Share(lambda m, previous: part.respond(m, taken, previous), self.section.mesh.points)
 
     def respond(self, parameter: Array, sampling: Sampling, previous: Response | None = None) -> "Fields":
         if not (parameter > 0).all():

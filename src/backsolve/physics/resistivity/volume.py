@@ -16,6 +16,8 @@ from backsolve.errors import InputError
 from backsolve.inverse.maps import Log
 from backsolve.inverse.model import Response, Sampling
 from backsolve.inverse.observations import Observations, checked, require_plain
+from backsolve.inverse.shared import Share
+from backsolve.linalg import ranks
 from backsolve.mesh.element import Element
 from backsolve.mesh.space import CellPart, Space
 from backsolve.physics import tensor
@@ -65,7 +67,9 @@ class Volume:
         return sparse.csr_array(entries, shape=(len(readings), count**2))
 
     def _table(self, sources: Sparse, conductivity: Array | float = 1.0) -> Array:
-        return self._network.table(np.broadcast_to(conductivity, len(self.section.owners)), sources, self._electrodes)
+        on_cells = np.broadcast_to(conductivity, len(self.section.owners))
+        with ranks.together("a table of potentials"):
+            return self._network.among_ranks().table(on_cells, sources, self._electrodes)
 
     @cached_property
     def _uniform(self) -> Array:
@@ -98,6 +102,9 @@ class Volume:
         matrix, both = (sparse.diags_array(self.scales) @ self._picks).tocsr(), self._electrodes
         sensors = self.layout.electrodes
         return Table(matrix, values, sd, np.ones_like(sd), None, self._labels, sensors, sources=both, receivers=both)
+
+    def share(self, sampling: Sampling) -> Share:
+        return self._network.share(sampling)
 
     def respond(self, parameter: Array, sampling: Sampling, previous: Response | None = None) -> Fields:
         return self._network.respond(parameter, sampling, previous)

@@ -117,5 +117,24 @@ def _timed(steady: Sampling, steps: Steps, times: Array) -> TimedSampling:
     )
 
 
+def of_experiments(sampling: Sampling, numbers: range, experiments: int) -> Sampling:
+    """What the states of some experiments add to the data, steady or not."""
+
+    def narrowed(matrix: Sparse) -> Sparse:
+        entries = matrix.tocoo()
+        place, experiment = np.divmod(entries.col, experiments)
+        own = (numbers.start <= experiment) & (experiment < numbers.stop)
+        columns = place[own] * len(numbers) + experiment[own] - numbers.start
+        shape = matrix.shape[0], matrix.shape[1] // experiments * len(numbers)
+        return sparse.csr_array((entries.data[own], (entries.row[own], columns)), shape=shape)
+
+    if not isinstance(sampling, TimedSampling):
+        return replace(sampling, matrix=narrowed(sampling.matrix))
+    distinct = {id(reading.matrix): reading.matrix for reading in sampling.readings.values()}
+    narrow = {key: narrowed(matrix) for key, matrix in distinct.items()}
+    readings = {n: Reading(r.rows, narrow[id(r.matrix)], narrow[id(r.matrix)].T) for n, r in sampling.readings.items()}
+    return replace(sampling, matrix=narrowed(sampling.matrix), readings=readings)
+
+
 def _same(first: Sparse, second: Sparse) -> bool:
     return all(np.array_equal(getattr(first, name), getattr(second, name)) for name in ("indptr", "indices", "data"))

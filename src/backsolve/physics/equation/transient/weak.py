@@ -6,7 +6,7 @@ The rate u̇ is one more symbol. The initial condition is the form Σ (u − g) 
 from collections.abc import Callable, Mapping
 from copy import copy
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import sympy
@@ -52,6 +52,20 @@ class TimedWeakForm(WeakForm):
         self._add(_INITIAL, nodes, [self.symbols.state[0] - unknown])
         self.initial = self.forms[-1]
         self._initial_loads, self.loads = self.loads, np.zeros((basis.size, 1))
+
+    def only(self, numbers: range) -> Self:
+        part, first = super().only(numbers), numbers.start
+        part._initial_loads = part._columns(self._initial_loads)
+        part._timed_loads = [
+            (columns if columns.start is None else slice(columns.start - first, columns.stop - first), vector)
+            for columns, vector in self._timed_loads
+            if columns.start is None or columns.start in numbers
+        ]
+        part._dirichlet = [
+            (facets, value[first : numbers.stop] if isinstance(value, list) else value, what)
+            for facets, value, what in self._dirichlet
+        ]
+        return part
 
     def _is_timed(self, value: Any, what: str) -> bool:
         """Whether it is data that depend on t."""

@@ -1,0 +1,43 @@
+"""Under mpiexec, rank 0 alone runs the command. The others join it for a command's solves, and print nothing."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+
+import click
+
+from backsolve.files.inputs import remembering
+from backsolve.linalg import ranks
+
+
+def run(app: click.Group) -> None:
+    if ranks.count() == 1:
+        app(prog_name="backsolve")
+    elif ranks.rank() == 0:
+        called: list[str] = []
+        try:
+            with ranks.sharing(False):
+                app(prog_name="backsolve", obj=called)
+        finally:
+            if not called:
+                ranks.from_first(lambda: None)
+    elif (order := ranks.from_first(_no_order)) is not None:
+        name, parameters, inputs = order
+        context = click.Context(app.commands[name])
+        context.params = parameters
+        with context, remembering(inputs), open(os.devnull, "w") as nowhere, redirect_stdout(nowhere):
+            click.Command.invoke(app.commands[name], context)
+
+
+def _no_order() -> tuple[str, dict[str, object], dict[str, bytes]] | None:
+    return None
+
+
+@contextmanager
+def leading(context: click.Context, inputs: dict[str, bytes]) -> Iterator[None]:
+    """Have the other ranks run this command's function too, on the input files that are known."""
+    with ranks.sharing(True):
+        if ranks.count() > 1:
+            context.obj.append(context.command.name)
+            ranks.from_first(lambda: (context.command.name, context.params, inputs))
+        yield

@@ -1,0 +1,173 @@
+"""What keeps ranks from waiting for each other for ever.
+
+Every exchange begins with a meeting: one small reduction in which each rank says what it has come to do. A rank that
+fails or exits goes to a meeting too. So whatever happens to one, the others learn of it at their next exchange.
+"""
+
+import os
+import sys
+import zlib
+from array import array
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from math import inf
+from time import monotonic, sleep
+from typing import Any, NoReturn
+
+from backsolve.errors import InputError, SolveError
+
+OPT_OUT = "set BACKSOLVE_MPI=0 to let each process work on its own"
+_PATIENCE = 10.0  # seconds that a failed rank waits for the others, which may be inside another library
+_BUSY, _SLOW = 0.02, 0.5  # seconds of waiting after which a rank naps, and the first says that it is waiting
+_WRITTEN, _FAILED = 1, 2  # tags
+_EXIT = "the exit"
+
+
+class Lockstep:
+    def __init__(self, mpi: Any) -> None:
+        self.mpi, self.comm, self.process = mpi, mpi.COMM_WORLD.Dup(), os.getpid()
+        self.rank: int = self.comm.rank
+        self.size: int = self.comm.size
+        self.threads = self._fair_threads()
+        self._meetings = self._notices = 0
+        self._moved_on = -1  # the meeting at which the first rank is known to be waiting
+        self._sent: list[Any] = []
+        self._broken = False  # by an exception in the middle of an exchange
+
+    def _fair_threads(self) -> int:
+        """A core counts for a fraction if several ranks may use it. All take the least, so that they round alike."""
+        cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+        machine = self.comm.Split_type(self.mpi.COMM_TYPE_SHARED)
+        users = Counter(core for others in machine.allgather(cores) for core in others)
+        machine.Free()
+        own = int(sum(1.0 / users[core] for core in cores) + 1e-9)
+        return int(self.comm.allreduce(max(own, 1), self.mpi.MIN))
+
+    def wait(self, request: Any, limit: float = inf, busy: float = inf) -> bool:
+        """Whether it ended within the limit. MPI's own wait would hold its core, and be deaf to Ctrl-C."""
+        began, self._broken = monotonic(), True
+        while not request.Test():
+            if (waited := monotonic() - began) > limit:
+                return False
+            if waited > busy or not hasattr(os, "sched_yield"):
+                sleep(min(waited / 100.0, 0.01))
+            else:
+                os.sched_yield()
+        self._broken = False
+        return True
+
+    def _gather(self, topic: str, troubled: bool, limit: float = inf) -> bool | None:
+        """Whether all have come untroubled and for the same thing. None if they have not come."""
+        if self._broken:
+            self.abort(lambda: self.say("was interrupted"), 130)
+        if topic == _EXIT:
+            self.notify(None, None)
+        code = zlib.crc32(topic.encode())
+        said = array("q", [code, -code, troubled, self._notices])
+        request = self.comm.Iallreduce(self.mpi.IN_PLACE, said, self.mpi.MAX)
+        if not self.wait(request, _SLOW, _BUSY):
+            if topic != _EXIT:
+                self.notify(None, None)
+            if not self.wait(request, limit, 0.0):
+                self._sent.append((request, said))  # MPI may still write to it
+                return None
+        self._meetings += 1
+        while self._notices < said[3]:
+            self._receive()
+        self._sent = [each for each in self._sent if not each.Test()]
+        return said[0] == -said[1] and not said[2]
+
+    def meet(self, topic: str, error: InputError | SolveError | None = None) -> None:
+        """Returns if all ranks have come for this, and none with an error. Otherwise all raise, or all are ended."""
+        if self._gather(topic, error is not None):
+            return
+        own = None if error is None else (InputError if isinstance(error, InputError) else SolveError)(str(error))
+        topics, errors, fatal = zip(*self.comm.allgather((topic, own, False)), strict=True)
+        if any(fatal):
+            self._await_end()
+        if any(each is not None for each in errors) and _EXIT not in topics:
+            first = next(rank for rank, each in enumerate(errors) if each is not None)
+            raised = error if first == self.rank and error is not None else errors[first]
+        elif _EXIT in topics:
+            if self.rank != topics.index(_EXIT):
+                self._await_end()
+            self._end(lambda: self.say("has exited while others still need it"), 1)
+        else:
+            other = next(rank for rank, each in enumerate(topics) if each != topics[0])
+            raised = InputError(
+                f"the ranks do not hold the same problem: rank 0 has {topics[0]}, but rank {other} has "
+                f"{topics[other]}. All must run the same script on the same data, with random numbers seeded, "
+                f"on one kind of processor; or {OPT_OUT}"
+            )
+        vars(raised)["on_all_ranks"] = True
+        raise raised
+
+    def fail(self, report: Callable[[], None], status: int) -> None:
+        """Returns if all ranks have failed. Otherwise the lowest that has reports, and all are ended."""
+        if self._broken or self._gather("a failure", True, _PATIENCE) is None:
+            self.abort(report, status)
+        fatal = [each[2] for each in self.comm.allgather(("a failure", None, True))]
+        if all(fatal):
+            return
+        if self.rank != fatal.index(True):
+            self._await_end()
+        self._end(report, status)
+
+    def leave(self) -> None:
+        if os.getpid() == self.process and not self.mpi.Is_finalized():
+            self.meet(_EXIT)
+
+    def abort(self, report: Callable[[], None], status: int) -> NoReturn:
+        """End all ranks without a meeting. Of those that do so at about the same time, the lowest reports."""
+        self._sent += [self.comm.isend(None, rank, _FAILED) for rank in range(self.rank + 1, self.size)]
+        for _ in range(100 if self.rank else 0):
+            sleep(0.02)
+            if self.comm.Iprobe(tag=_FAILED):
+                self._await_end()
+        self._end(report, status)
+
+    def say(self, what: str) -> None:
+        print(f"Error: rank {self.rank} of {self.size} {what}, so all ranks stop", file=sys.stderr)
+
+    def _end(self, report: Callable[[], None], status: int) -> NoReturn:
+        try:
+            report()
+            sys.stderr.flush()
+            sys.stdout.flush()
+            sleep(0.3)  # for the launcher to pass the text on
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own
+        finally:
+            self.mpi.COMM_WORLD.Abort(status)
+            os._exit(status)
+
+    def _await_end(self) -> NoReturn:
+        with suppress(BaseException):
+            sys.stdout.flush()
+            sleep(6.0 * _PATIENCE)
+        self._end(lambda: self.say("has lost the others"), 1)
+
+    def notify(self, path: str | None, refusal: str | None) -> None:
+        """The first rank says that it has written a path, or with None that it writes no more before the meeting."""
+        if self.rank == 0:
+            self._notices += 1
+            notice = self._meetings, path, refusal
+            self._sent += [self.comm.isend(notice, rank, _WRITTEN) for rank in range(1, self.size)]
+
+    def _receive(self) -> Any:
+        while not self.comm.Iprobe(0, _WRITTEN):
+            sleep(0.002)
+        self._notices += 1
+        return self.comm.recv(None, 0, _WRITTEN)
+
+    def await_writing(self, path: str) -> bool:
+        """Whether the first rank has written this path. Raises what it met in trying."""
+        while self._moved_on != self._meetings:
+            meetings, written, refusal = self._receive()
+            if written is None:
+                self._moved_on = meetings
+            elif written == path:
+                if refusal is not None:
+                    raise InputError(refusal)
+                return True
+        return False
