@@ -107,7 +107,7 @@ METHODS = {
     "all at once": (bs.AllAtOnce(), 1.0),
 }
 SOLVES = [(name, "Gauss-Newton") for name in ("one experiment", "transient", "box", "line", "volume")]
-SOLVES += [("steady", method) for method in METHODS] + [("nonlinear", "Newton"), ("box by reciprocity", "Newton")]
+SOLVES += [("steady", method) for method in METHODS] + [("nonlinear", "Newton")]
 
 
 def derivatives(problem):

@@ -30,7 +30,7 @@ class Share:
 
 
 @runtime_checkable
-class Divisible(Protocol):
+class Shareable(Protocol):
     """A model with several experiments. A response's `coverage` is that of the whole."""
 
     def share(self, sampling: Sampling) -> Share | None:
@@ -41,7 +41,7 @@ def responder(model: Model, sampling: Sampling, start: Array) -> Callable[[Array
     """What takes the place of `model.respond` on several ranks; None if each must do all the work."""
     ranks.agree(f"{len(sampling.values)} data with the checksum {_checksum((sampling.values, sampling.sd)):08x}")
     ranks.agree(f"{len(start)} unknowns whose start has the checksum {_checksum(start):08x}")
-    share = model.share(sampling) if isinstance(model, Divisible) else None
+    share = model.share(sampling) if isinstance(model, Shareable) else None
     sources = sampling, model.space.positions, None if share is None else share.whole
     ranks.agree(f"a model and sensors with the checksum {_checksum(sources):08x}")
     if share is None:
@@ -78,7 +78,8 @@ def _checksum(value: Any, running: int = 0) -> int:
 
 def _sum(what: str, part: Callable[[], Array]) -> Array:
     with ranks.together(what):
-        return ranks.total(part(), what)
+        found = part()
+    return ranks.total(found, what)
 
 
 class Summed:

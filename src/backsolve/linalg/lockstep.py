@@ -19,7 +19,8 @@ from backsolve.errors import InputError, SolveError
 
 OPT_OUT = "set BACKSOLVE_MPI=0 to let each process work on its own"
 _PATIENCE = 10.0  # seconds that a failed rank waits for the others, which may be inside another library
-_BUSY, _SLOW = 0.02, 0.5  # seconds of waiting after which a rank naps, and the first says that it is waiting
+_BUSY, _SLOW = 2e-4, 0.5  # seconds of waiting after which a rank naps, and the first says that it is waiting
+_SLOWEST = 2e8  # bytes a second; a rank does not nap while it may be needed to move a message along
 _WRITTEN, _FAILED = 1, 2  # tags
 _EXIT = "the exit"
 
@@ -44,16 +45,14 @@ class Lockstep:
         own = int(sum(1.0 / users[core] for core in cores) + 1e-9)
         return int(self.comm.allreduce(max(own, 1), self.mpi.MIN))
 
-    def wait(self, request: Any, limit: float = inf, busy: float = inf) -> bool:
-        """Whether it ended within the limit. MPI's own wait would hold its core, and be deaf to Ctrl-C."""
+    def wait(self, request: Any, size: int = 0, limit: float = inf) -> bool:
+        """Whether `size` bytes came within the limit. MPI's own wait would hold its core, and be deaf to Ctrl-C."""
         began, self._broken = monotonic(), True
         while not request.Test():
             if (waited := monotonic() - began) > limit:
                 return False
-            if waited > busy or not hasattr(os, "sched_yield"):
+            if waited > _BUSY + size / _SLOWEST:
                 sleep(min(waited / 100.0, 0.01))
-            else:
-                os.sched_yield()
         self._broken = False
         return True
 
@@ -66,10 +65,10 @@ class Lockstep:
         code = zlib.crc32(topic.encode())
         said = array("q", [code, -code, troubled, self._notices])
         request = self.comm.Iallreduce(self.mpi.IN_PLACE, said, self.mpi.MAX)
-        if not self.wait(request, _SLOW, _BUSY):
+        if not self.wait(request, limit=_SLOW):
             if topic != _EXIT:
                 self.notify(None, None)
-            if not self.wait(request, limit, 0.0):
+            if not self.wait(request, limit=limit):
                 self._sent.append((request, said))  # MPI may still write to it
                 return None
         self._meetings += 1

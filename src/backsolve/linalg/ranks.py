@@ -218,7 +218,7 @@ def total(part: "Array", what: str = "an array") -> "Array":
     whole = part if part.flags.c_contiguous and part.flags.writeable else part.copy()
     flat = whole.reshape(-1)
     for first in range(0, len(flat), _PIECE):
-        step.wait(step.comm.Iallreduce(step.mpi.IN_PLACE, flat[first : first + _PIECE]))
+        step.wait(step.comm.Iallreduce(step.mpi.IN_PLACE, flat[first : first + _PIECE]), flat.nbytes)
     return whole
 
 
@@ -229,5 +229,5 @@ def total_rows(part: "Array") -> "Array":
     step.meet(f"a matrix of shape {part.shape}")
     portions = [_portion(len(part), each, step.size) for each in range(step.size)]
     own = part[portions[step.rank].start : portions[step.rank].stop].copy()
-    step.wait(step.comm.Ireduce_scatter(part, own, [len(rows) * part.shape[1] for rows in portions]))
+    step.wait(step.comm.Ireduce_scatter(part, own, [len(rows) * part.shape[1] for rows in portions]), part.nbytes)
     return own

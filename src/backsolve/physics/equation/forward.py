@@ -42,7 +42,7 @@ class Forward:
     def only(self, numbers: range) -> "Forward":
         """For some of the experiments."""
         grid = self.grid
-        return Forward(Discretization(grid.weak.only(numbers), grid.space, grid.bases), self._guess)
+        return Forward(Discretization(grid.weak.only(numbers), grid.space, grid.bases), self.guess)
 
     @cached_property
     def _analysis(self) -> Analysis:
