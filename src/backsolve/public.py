@@ -24,6 +24,9 @@ from backsolve.methods.coupled.schur import Schur
 from backsolve.methods.driver import solve
 from backsolve.methods.reduced import GaussNewton, Newton
 from backsolve.methods.schedules import Iterated, LCurve
+from backsolve.methods.sources.coupled import CoupledMultigrid
+from backsolve.methods.sources.multigrid import Multigrid
+from backsolve.methods.sources.shifted import Shifted
 from backsolve.methods.weights import Discrepancy
 from backsolve.physics.box import InsulatedBox
 from backsolve.physics.equation.functions import cos, exp, log, sin, sqrt, tanh, where
@@ -46,6 +49,7 @@ __all__ = [
     "AllAtOnce",
     "AugmentedLagrangian",
     "Bounds",
+    "CoupledMultigrid",
     "Discrepancy",
     "Equation",
     "Field",
@@ -58,6 +62,7 @@ __all__ = [
     "LCurve",
     "Log",
     "Model",
+    "Multigrid",
     "Newton",
     "Observations",
     "PETSc",
@@ -67,6 +72,7 @@ __all__ = [
     "Scalar",
     "Schur",
     "Schwarz",
+    "Shifted",
     "SolveError",
     "Survey",
     "Time",

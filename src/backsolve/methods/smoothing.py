@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from backsolve.arrays import Array, Operator
+from backsolve.arrays import Array, Operator, Sparse
 from backsolve.inverse.objective import Objective, Point
 from backsolve.inverse.penalty import Hessian
 from backsolve.linalg.definite import BlockSolver, Definite
@@ -41,6 +41,12 @@ class Smoothing:
     def restore(self, variable: Array, memory: dict[str, Any] | None) -> None:
         if memory is not None:
             self._hessian = replace(self._objective.penalty.hessian(variable), memory=memory)
+
+    @property
+    def matrix(self) -> Sparse:
+        """The last Hessian."""
+        assert self._hessian is not None
+        return self._hessian.matrix
 
     def solve(self, rhs: Array) -> Array:
         """With the last Hessian, made definite. Unregularized entries pass unchanged."""

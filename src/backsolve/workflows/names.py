@@ -11,11 +11,22 @@ from backsolve.methods.coupled.newton import AllAtOnce
 from backsolve.methods.coupled.schur import Schur
 from backsolve.methods.reduced import GaussNewton, Newton
 from backsolve.methods.schedules import Iterated, LCurve
+from backsolve.methods.sources.coupled import CoupledMultigrid
+from backsolve.methods.sources.multigrid import Multigrid
+from backsolve.methods.sources.shifted import Shifted
 from backsolve.methods.weights import Discrepancy, Rule
 
 METHODS: dict[str, Callable[..., Method]] = {"gauss-newton": GaussNewton, "newton": Newton, "all-at-once": AllAtOnce}
 PARTS: dict[str, dict[str, Callable[..., object]]] = {
-    "preconditioner": {"schwarz": Schwarz, "petsc": PETSc, "schur": Schur, "augmented-lagrangian": AugmentedLagrangian},
+    "preconditioner": {
+        "schwarz": Schwarz,
+        "petsc": PETSc,
+        "schur": Schur,
+        "augmented-lagrangian": AugmentedLagrangian,
+        "multigrid": Multigrid,
+        "shifted": Shifted,
+        "coupled-multigrid": CoupledMultigrid,
+    },
     "inner": {"schwarz": Schwarz},
 }
 """The arguments of a method that are themselves chosen by name."""

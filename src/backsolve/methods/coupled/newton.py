@@ -186,9 +186,10 @@ class CoupledRun:
     def _solve(self, system: System, forcing: float) -> tuple[Solved, str]:
         try:
             solved = self._stepper.solve(system, forcing)
-        except PivotError:
+        except SolveError as error:
             nothing = Solved(np.zeros_like(system.gradient), 0, False, system.norm(system.gradient))
-            return nothing, "the KKT matrix is singular on a subdomain; a larger weight would help"
+            singular = "the KKT matrix is singular on a subdomain; a larger weight would help"
+            return nothing, singular if isinstance(error, PivotError) else str(error)
         trouble = (
             "" if solved.converged else "the Krylov method did not reach its tolerance; try another preconditioner"
         )

@@ -9,6 +9,7 @@ import numpy as np
 from backsolve.arrays import Array, Sparse
 from backsolve.errors import InputError
 from backsolve.inverse.coupled import FullSpace, Piece
+from backsolve.inverse.evolution import Evolution
 from backsolve.inverse.maps import gather
 from backsolve.inverse.model import Response, Sampling
 from backsolve.inverse.observations import Observations
@@ -128,10 +129,9 @@ class Equation:
 
     def full_space(self) -> FullSpace:
         from backsolve.physics.equation.full import SteadySpace
+        from backsolve.physics.equation.transient.full import TransientSpace
 
-        if self._march is not None:
-            raise InputError("a transient equation cannot be solved all at once; GaussNewton() and Newton() work")
-        return SteadySpace(self._forward)
+        return SteadySpace(self._forward) if self._march is None else TransientSpace(self._march)
 
     def piece(self, index: int, pieces: int) -> Piece:
         from backsolve.physics.equation.piece import EquationPiece
@@ -170,6 +170,11 @@ class Equation:
         part._grid, weak = part._forward.grid, part._forward.grid.weak
         part._march = March(part._forward, weak) if isinstance(weak, TimedWeakForm) else None
         return Share(lambda m, previous: part.respond(m, taken, previous), whole)
+
+    def evolution(self, response: Response, sampling: Sampling, stiffness: Array) -> Evolution | None:
+        from backsolve.physics.equation.sources import evolution
+
+        return evolution(self._grid, response, sampling, stiffness)
 
     def respond(self, parameter: Array, sampling: Sampling, previous: Response | None = None) -> Response:
         from backsolve.physics.equation.forward import Solution

@@ -81,7 +81,7 @@ def read_off(grid: Discretization, observations: Observations) -> tuple[Sites, I
     else:
         which = np.broadcast_to(_experiments(observations.experiment, count, experiments), (count, components, 1))
     values, sd = measured(
-        _smoothed(observations.values, basis, observations.smoothing), observations.sd, basis, sites, which.shape
+        smoothed(observations.values, basis, observations.smoothing), observations.sd, basis, sites, which.shape
     )
     return sites, which, values, sd
 
@@ -112,7 +112,7 @@ def measured(values: Any, sd: Any, basis: Basis, sites: Sites, shape: tuple[int,
         raise error.at(place(sites.points[error.row])) from None
 
 
-def _smoothed(values: Any, basis: Basis, passes: int) -> Any:
+def smoothed(values: Any, basis: Basis, passes: int) -> Any:
     """From nodes to the means of cells and back, which on a grid is the stencil of Cai, Liu and Zou (2009)."""
     if passes == 0:
         return values

@@ -1,4 +1,4 @@
-"""Equations that are ready to use. Sources and boundary conditions are those of `Equation`."""
+"""Equations that are ready to use. Sources, boundary conditions and `time` are those of `Equation`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,6 +7,7 @@ from backsolve.errors import InputError
 from backsolve.inverse.maps import Log
 from backsolve.mesh.mesh import Mesh
 from backsolve.physics.equation.model import Equation
+from backsolve.physics.equation.transient.time import Time
 from backsolve.physics.equation.unknowns import Field, Scalar, Zones
 
 
@@ -21,6 +22,7 @@ def groundwater(
     velocity: Sequence[Any] | None = None,
     leakage: Any = None,
     degree: int = 1,
+    time: Time | None = None,
 ) -> Equation:
     """−div(T grad u) + velocity·grad u + leakage u = source, for the head u (Samyono 2006, (3)-(7)).
 
@@ -46,6 +48,7 @@ def groundwater(
         unknown={"transmissivity": transmissivity or Field(1.0, map=Log())},
         known=known,
         degree=degree,
+        time=time,
     )
 
 
@@ -59,6 +62,7 @@ def radiation(
     neumann: Any = None,
     robin: Any = None,
     degree: int = 1,
+    time: Time | None = None,
 ) -> Equation:
     """−div(β u^α grad u) = source, for a positive u (Samyono 2006, Example 2).
 
@@ -73,6 +77,7 @@ def radiation(
         robin=robin,
         unknown={"beta": beta or Field(1.0, map=Log()), "alpha": alpha or Scalar(1.0)},
         degree=degree,
+        time=time,
         guess=None if dirichlet is not None else 1.0,
     )
 
@@ -85,6 +90,7 @@ def poisson_source(
     neumann: Any = None,
     robin: Any = None,
     degree: int = 1,
+    time: Time | None = None,
     nitsche: bool = False,
 ) -> Equation:
     """−Δu = source, where the source is the unknown; by default a field that starts at 0."""
@@ -97,5 +103,6 @@ def poisson_source(
         robin=robin,
         unknown={"source": source or Field()},
         degree=degree,
+        time=time,
         nitsche=nitsche,
     )

@@ -24,7 +24,7 @@ class Case:
 
 def read_case(path: Path) -> Case:
     case = Section.read(path)
-    case.only("mesh", "unknowns", "known", "equation", "experiments", "observations", "regularizer", "solve")
+    case.only("mesh", "unknowns", "known", "equation", "time", "experiments", "observations", "regularizer", "solve")
     mesh = read_grid(case)
     model, dimension = read_equation(case, mesh), mesh.dimension
     unknowns = {name: case.table("unknowns").table(name) for name in model.space.parts}

@@ -9,10 +9,12 @@ from backsolve.files.meshes import read_mesh
 from backsolve.inverse.maps import Bounds, Log, Map
 from backsolve.mesh.mesh import Mesh, grid
 from backsolve.physics.equation.model import Equation, Unknown
+from backsolve.physics.equation.transient.time import Time
 from backsolve.physics.equation.unknowns import Field, PointSource, Scalar, Zones
 from backsolve.workflows.case.section import Section
 
 _CONDITIONS = ("dirichlet", "neumann", "robin")
+_MOST_STEPS = 10_000_000
 _MOST_CELLS = 20_000_000
 
 
@@ -66,8 +68,9 @@ def read_equation(case: Section, mesh: Mesh) -> Equation:
     dimension = mesh.dimension
     declared, given = case.table("unknowns", required=True), case.table("known")
     unknowns = {name: read_unknown(declared.table(name), dimension) for name in declared.entries}
-    known = {name: given.value(name, dimension) for name in given.entries}
-    names = ["u", "grad_u", *unknowns, *known]
+    clock = ["t"] if "time" in case else []
+    known = {name: given.value(name, dimension, clock) for name in given.entries}
+    names = ["u", "grad_u", *clock, *unknowns, *known]
     table = case.table("equation", required=True)
     table.only("flux", "reaction", "source", "points", *_CONDITIONS, "degree", "guess", "nitsche")
     experiments = [each.only("source", "points", *_CONDITIONS) for each in case.tables("experiments")]
@@ -87,6 +90,31 @@ def read_equation(case: Section, mesh: Mesh) -> Equation:
             degree=table.get("degree", int, default=1),
             guess=table.value("guess", dimension, default=None),
             nitsche=table.get("nitsche", bool, default=False),
+            time=_read_time(case.table("time"), dimension, names) if clock else None,
+        )
+
+
+def _read_time(table: Section, dimension: int, names: Collection[str]) -> Time:
+    """With `first`, the steps grow geometrically from that length."""
+    table.only("steps", "end", "first", "storage", "initial", "scheme", "memory")
+    steps, end = table.get("steps", int, list), table.get("end", float, default=None)
+    if isinstance(steps, list):
+        steps = table.numbers("steps")
+    elif steps > _MOST_STEPS:
+        raise table.fault("steps", f"{steps:,} steps are more than the limit of {_MOST_STEPS:,}")
+    if "first" in table:
+        first = table.get("first", float)
+        if isinstance(steps, list) or steps < 2 or end is None or not 0.0 < first < end < np.inf:
+            raise table.fault("first", "needs a number of steps, 2 or more, and must lie between 0 and the end")
+        steps, end = np.append(0.0, np.geomspace(first, end, steps)), None
+    with table.blaming():
+        return Time(
+            steps,
+            end,
+            storage=table.value("storage", dimension, names, 1.0),
+            initial=table.value("initial", dimension, names, 0.0),
+            scheme=table.get("scheme", str, default=Time.scheme),
+            memory=table.get("memory", float, default=Time.memory),
         )
 
 
@@ -95,7 +123,11 @@ def _sources(shared: Section, experiments: list[Section], dimension: int, names:
 
     def terms(table: Section) -> list[Any]:
         found = [table.value("source", dimension, names)] if "source" in table else []
-        if "points" in table:
+        if "t" in names and any(
+            isinstance(entry, str) for entry in np.array(table.get("points", list, default=[]), dtype=object).ravel()
+        ):
+            found += _scheduled_points(table, dimension)
+        elif "points" in table:
             rows = np.array(table.numbers("points"), dtype=float, ndmin=2)
             if rows.ndim != 2 or rows.shape[1] != dimension + 1:
                 raise table.fault("points", f"each is [{', '.join('xyz'[:dimension])}, strength]")
@@ -104,6 +136,17 @@ def _sources(shared: Section, experiments: list[Section], dimension: int, names:
 
     common = terms(shared)
     return [common + terms(each) for each in experiments] if experiments else tuple(common)
+
+
+def _scheduled_points(table: Section, dimension: int) -> list[PointSource]:
+    """Their strengths may be formulas of t."""
+    found = []
+    for number, row in enumerate(np.array(table.get("points", list), dtype=object, ndmin=2), 1):
+        if row.shape != (dimension + 1,):
+            raise table.fault("points", f"each is [{', '.join('xyz'[:dimension])}, strength]")
+        point = Section(table.path, f"{table.name}.points.{number}", {"place": list(row[:-1]), "strength": row[-1]})
+        found.append(PointSource(point.numbers("place"), point.value("strength", dimension, ["t"])))
+    return found
 
 
 def _condition(kind: str, shared: Section, experiments: list[Section], dimension: int, names: Collection[str]) -> Any:

@@ -22,7 +22,9 @@ def read_observations(case: Section, model: Equation) -> Observations:
     dimension, gradient = model.mesh.dimension, section.get("gradient", bool, default=False)
     axes = list("xyz"[:dimension])
     names = [f"d{axis}" for axis in axes] if gradient else ["value"]
-    table = read_table(section.file("file"), [*axes, *names], ["sd", "experiment"], aliases=_ALIASES)
+    clock = [] if model.times is None else ["t"]
+    aliases = _ALIASES | ({"time": "t"} if clock else {})
+    table = read_table(section.file("file"), [*axes, *clock, *names], ["sd", "experiment"], aliases=aliases)
     points, values = (np.column_stack([table.numbers(name) for name in group]) for group in (axes, names))
     if "sd" in section or "sd" not in table:
         sd = section.value("sd", dimension, default=None)
@@ -38,6 +40,7 @@ def read_observations(case: Section, model: Equation) -> Observations:
         relative=section.get("relative", bool, default=False),
         gradient=gradient,
         experiment=table.numbers("experiment") - 1.0 if "experiment" in table else None,
+        times=table.numbers("t") if clock else None,
         weighted_by=section.get("weighted_by", str, default=None),
     )
     if len(case.tables("experiments")) > 1 and "experiment" not in table:
@@ -56,7 +59,7 @@ def _is_regularized(case: Section) -> bool:
 
 
 def _as_field(section: Section, model: Equation, rows: Observations, table: Table) -> Observations:
-    """The misfit becomes an integral, and each of its points takes the nearest row."""
+    """The misfit becomes an integral, and each of its points takes the nearest row. Each time has its own."""
     from scipy.spatial import KDTree
 
     where: Any = section.get("where", str)
@@ -66,17 +69,21 @@ def _as_field(section: Section, model: Equation, rows: Observations, table: Tabl
         )
     which = np.zeros(len(table)) if rows.experiment is None else np.asarray(rows.experiment)
 
-    def nearest(column: Any, experiment: int) -> Callable[[Array], Any]:
-        own = np.flatnonzero(which == experiment)
-        if not len(own):
-            raise section.fault("where", f"{table.path} has no row for experiment {experiment + 1}")
-        tree = KDTree(rows.where[own])
-        return lambda x: column[own[tree.query(x.T)[1]]].T
+    def nearest(column: Any, experiment: int) -> Callable[..., Any]:
+        def at(x: Array, t: float | None = None) -> Any:
+            own = np.flatnonzero((which == experiment) & (t is None or rows.times == t))
+            if not len(own):
+                when = "" if t is None else f" at t = {t:g}"
+                raise section.fault("where", f"{table.path} has no row for experiment {experiment + 1}{when}")
+            return column[own[KDTree(rows.where[own]).query(x.T)[1]]].T
+
+        return at
 
     count = model.experiments
     values = [nearest(rows.values, index) for index in range(count)]
     spread = np.column_stack([rows.sd] * rows.values.shape[1]) if isinstance(rows.sd, np.ndarray) else None
     sd: Any = rows.sd if spread is None else [nearest(spread, index) for index in range(count)]
-    field = replace(rows, where=where, values=values, sd=sd, experiment=None)
+    times = None if rows.times is None else np.unique(rows.times)
+    field = replace(rows, where=where, values=values, sd=sd, experiment=None, times=times)
     model.sample(field)
     return field

@@ -8,7 +8,7 @@ from backsolve.arrays import Array
 from backsolve.errors import unknown_name
 from backsolve.files.atomic import refuse_existing, write_text
 from backsolve.files.exports import write_table
-from backsolve.workflows.examples import steady
+from backsolve.workflows.examples import steady, transient
 
 _TABLES: dict[str, Callable[[], dict[str, dict[str, Array]]]] = {
     "aquifer": steady.aquifer,
@@ -16,6 +16,7 @@ _TABLES: dict[str, Callable[[], dict[str, dict[str, Array]]]] = {
     "radiation": steady.radiation_profile,
     "boundary-flux": steady.boundary_flux,
     "source": steady.picture_source,
+    "heat": transient.heat,
 }
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from backsolve.arrays import Array, Sparse
 from backsolve.linalg.checkpoints import Frame, Store
+from backsolve.linalg.marching import Recurrence
 from backsolve.physics.equation.form import STATE
 from backsolve.physics.equation.forward import Forward
 from backsolve.physics.equation.transient.stepper import Moment, Stage, combine
@@ -23,6 +24,8 @@ class LinearStepper:
         self._forward, self._weak, self._fixed = forward, weak, np.flatnonzero(weak.fixed)
         self.unknown = [term for term in terms if term.unknown]
         self.needs_states = any(term.kind != LOAD for term in self.unknown)
+        self.sourced = not self.needs_states and not any(term.amplitude[0] for term in self.unknown)
+        """Whether the unknown is in the loads alone."""
         self._varies = any(term.varies for term in terms if term.kind != LOAD)
         self._steady: dict[Hashable, Any] = {}
         self._changing: Store[Any] = Store(weak.memory / 8)
@@ -64,11 +67,38 @@ class LinearStepper:
     def stage(self, at: Moment) -> Stage:
         return self._stage(at.step)[0] if at.step else Stage([], [])
 
-    def advance(self, step: int, frame: Frame) -> Array:
-        rhs, fixed = self._weak.loads_at(step), self._weak.values_at(step)[self._fixed]
+    def recurrence(self) -> Recurrence:
+        """The steps after the initial state, on the nodes that are not fixed."""
+        free, steps = np.flatnonzero(~self._weak.fixed), self._weak.steps
+
+        def series(kind: str) -> list[Sparse]:
+            varies = any(term.varies for term in self.terms if term.kind == kind)
+            each = (self.matrix(kind, step) for step in range(1, steps.count if varies else 2))
+            return [self.pattern.matrix(values)[free][:, free] for values in each] * (1 if varies else steps.count - 1)
+
+        rates = np.ascontiguousarray(steps.rates[1:])
+        return Recurrence(series(RATE), series(STATE), rates, self._weak.basis.positions[free])
+
+    def sources(self) -> tuple[list[Sparse], Array]:
+        """∂f/∂m at those steps, as matrices and their amplitudes."""
+        later, loads = range(1, self._weak.steps.count), self.unknown
+        if len(loads) == 1:
+            return [self.jacobian(loads[0], step) for step in later], loads[0].amplitude[1:]
+        return [sum(term.amplitude[n] * self.jacobian(term, n) for term in loads) for n in later], np.ones(len(later))
+
+    def _loads(self, step: int) -> Array:
+        loads = self._weak.loads_at(step)
         for term in self.terms:
             if term.kind == LOAD and term.amplitude[step]:
-                rhs -= term.amplitude[step] * self._once(term, step, term.value)[:, None]
+                loads -= term.amplitude[step] * self._once(term, step, term.value)[:, None]
+        return loads
+
+    def residual(self, at: Moment) -> Array:
+        storage, operator = (self.pattern.matrix(self.matrix(kind, at.step)) for kind in (RATE, STATE))
+        return np.asarray(storage @ at.rate + operator @ at.state - self._loads(at.step))
+
+    def advance(self, step: int, frame: Frame) -> Array:
+        rhs, fixed = self._loads(step), self._weak.values_at(step)[self._fixed]
         if step == 0:
             rhs[self._fixed] = fixed
             return rhs

@@ -12,7 +12,7 @@ from backsolve.errors import InputError
 from backsolve.inverse.model import Sampling
 from backsolve.inverse.observations import BadObservation, Observations
 from backsolve.physics.equation.discrete import Discretization
-from backsolve.physics.equation.observe import find_sites, measured, sample
+from backsolve.physics.equation.observe import find_sites, measured, sample, smoothed
 from backsolve.physics.equation.transient.time import Steps, as_times
 
 
@@ -45,14 +45,15 @@ def sample_in_time(grid: Discretization, steps: Steps, observations: Observation
         return _timed(steady, steps, np.repeat(times, size // count))
 
     steps.bracket(times)
-    one = sample(grid, replace(observations, values=np.zeros((1, size)), sd=1.0, times=None))
+    one = sample(grid, replace(observations, values=np.zeros((1, size)), sd=1.0, times=None, smoothing=0))
     weights = steps.weights if observations.times is None else np.ones(len(times))
     kept = np.flatnonzero(weights)
     tables = _by_time(observations.values, times, "the observed values"), _by_time(observations.sd, times, None)
     values, sd = np.empty((2, len(kept), size))
     for row, index in enumerate(kept):
         try:
-            values[row], sd[row] = measured(tables[0][index], tables[1][index], grid.basis, sites, shape)
+            given = smoothed(tables[0][index], grid.basis, observations.smoothing)
+            values[row], sd[row] = measured(given, tables[1][index], grid.basis, sites, shape)
         except BadObservation as error:
             raise BadObservation(f"{error.cause}, at t = {times[index]:g}", error.row, (count,)) from None
     every = np.tile(np.arange(size), len(kept))

@@ -128,8 +128,8 @@ def split(grid: Discretization, weak: TimedWeakForm) -> list[Term]:
             for a, whole in enumerate(map(sympy.sympify, coefficients)):
                 part = whole.subs(dict.fromkeys([*state, weak.rate], 0)) if symbol is None else whole.diff(symbol)
                 for addend in sympy.Add.make_args(part) if part != 0 else ():
-                    rest, factor = _separate(addend, weak.t) if kind == LOAD else (addend, sympy.S.One)
-                    pieces[factor, rest.has(weak.t, *weak.timed)][a] += rest
+                    rest, factor = _separate(addend, set(weak.clocks)) if kind == LOAD else (addend, sympy.S.One)
+                    pieces[factor, rest.has(*weak.clocks, *weak.timed)][a] += rest
             for timing, piece in pieces.items():
                 groups[kind, first, *timing].append((weak.form(form.name, form.rule, piece), b))
     start = np.arange(weak.steps.count) == 0
@@ -139,19 +139,20 @@ def split(grid: Discretization, weak: TimedWeakForm) -> list[Term]:
     ]
 
 
-def _separate(expression: Any, t: Any) -> tuple[Any, Any]:
+def _separate(expression: Any, clocks: set[Any]) -> tuple[Any, Any]:
     """The expression as a product, whose second factor depends on t alone."""
-    alone = [factor for factor in sympy.Mul.make_args(expression) if factor.free_symbols == {t}]
+    alone = [factor for factor in sympy.Mul.make_args(expression) if set() < factor.free_symbols <= clocks]
     return sympy.Mul(*(f for f in sympy.Mul.make_args(expression) if f not in alone)), sympy.Mul(*alone)
 
 
 def _amplitude(factor: Any, weak: TimedWeakForm, active: Array) -> Array:
     exact = factor.xreplace({number: sympy.Float(number, 17) for number in factor.atoms(sympy.Float)})
     with np.errstate(all="ignore"):
-        amplitude = np.where(active, sympy.lambdify([weak.t], exact, "numpy")(weak.steps.times), 0.0)
+        amplitude = np.where(active, sympy.lambdify(list(weak.clocks), exact, "numpy")(*weak.clocks.values()), 0.0)
     if not np.isfinite(amplitude).all():
         time = weak.steps.times[np.argmin(np.isfinite(amplitude))]
-        raise InputError(f"the equation's factor {str(factor).replace('_t', 't')} is not finite at t = {time:g}")
+        shown = factor.subs({symbol: sympy.Symbol(symbol.name) for symbol in weak.clocks})
+        raise InputError(f"the equation's factor {shown} is not finite at t = {time:g}")
     return amplitude
 
 

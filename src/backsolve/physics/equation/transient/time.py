@@ -83,7 +83,7 @@ class Steps:
         # Sizes that differ by rounding alone are made equal, so that they share a factorization.
         ordered = np.sort(sizes)
         distinct = ordered[np.diff(ordered, prepend=0.0) > _SAME * ordered]
-        sizes = distinct[np.searchsorted(distinct, sizes, side="right") - 1]
+        self.sizes = sizes = distinct[np.searchsorted(distinct, sizes, side="right") - 1]
         ratios = np.append(0.0, sizes[1:] / sizes[:-1])
         ratios[(ratios > _JUMP) | (self.order == 1)] = 0.0
         rates = np.column_stack([1.0 + 2.0 * ratios, -((1.0 + ratios) ** 2), ratios**2])

@@ -34,7 +34,9 @@ class TimedWeakForm(WeakForm):
         self.rate = self.symbols.unknowns[RATE] = self.symbols.fresh(RATE)
         self.coefficients: dict[Form, list[Any]] = {}
         self.timed: dict[Any, tuple[Any, str]] = {}
-        """The function, and its name, behind each known symbol that depends on t."""
+        """The function, and its name, behind each known symbol that depends on x and t."""
+        self.clocks = {self.t: self.steps.times}
+        """The value at each step of the symbols that depend on t alone."""
         self._timed_loads: list[tuple[slice, Callable[[float], Array]]] = []
         self._dirichlet: list[tuple[Indices, Any, str]] = []
         for name, symbol in self.symbols.known.items():
@@ -89,7 +91,12 @@ class TimedWeakForm(WeakForm):
 
     def _make_timed(self, symbol: Any, function: Any, what: str) -> None:
         del self._data[symbol]
-        self.timed[symbol] = self._in_time(function, what), what
+        at = self._in_time(function, what)
+        if "x" in self.symbols.wanted(function, what)[0]:
+            self.timed[symbol] = at, what
+        else:
+            each = (on_points(at(t), self.mesh.points[:1], f"{what} at t = {t:g}") for t in self.steps.times)
+            self.clocks[symbol] = np.concatenate(list(each))
 
     def _expression(self, value: Any, what: str) -> Any:
         symbol = super()._expression(value, what)
@@ -164,7 +171,8 @@ class TimedWeakForm(WeakForm):
             for symbol, (at, what) in self.timed.items()
             if symbol in form.free
         }
-        return _Values(form, sources, {self.t: np.asarray(time), **given}, later, time)
+        now = {symbol: np.asarray(values[step]) for symbol, values in self.clocks.items()}
+        return _Values(form, sources, now | dict(given), later, time)
 
 
 class _Values(Values):

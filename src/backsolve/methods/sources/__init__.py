@@ -1,0 +1,1 @@
+"""Solvers for problems whose unknown is a source (Adavani and Biros 2008)."""
