@@ -51,6 +51,15 @@ class SecondOrder(Protocol):
 
 
 @runtime_checkable
+class Blocked(Protocol):
+    """A response that gains by taking several directions at once, as the columns of a block."""
+
+    def apply_block(self, changes: Array) -> Array: ...
+
+    def transpose_block(self, weights: Array) -> Array: ...
+
+
+@runtime_checkable
 class Reciprocal(Protocol):
     """A response that can form its sensitivity from the fields that it already has."""
 

@@ -9,12 +9,14 @@ from backsolve.arrays import Array, Operator
 from backsolve.errors import InputError, SolveError
 from backsolve.inverse.maps import Parameterization, by_part, gather
 from backsolve.inverse.misfit import Misfit
-from backsolve.inverse.model import Covering, Reciprocal, Response, SecondOrder
+from backsolve.inverse.model import Blocked, Covering, Reciprocal, Response, SecondOrder
 from backsolve.inverse.penalty import Penalty
 from backsolve.inverse.problem import HUBER_THRESHOLD, Problem
 from backsolve.inverse.result import Result
 from backsolve.inverse.shared import responder
 from backsolve.linalg import ranks
+
+_BLOCK = 32
 
 
 class Objective:
@@ -117,6 +119,33 @@ class Point:
             return self._restrict(self.dense @ weights.astype(self.dense.dtype))
         self.objective.solves += 1
         return self._restrict(self.response.transpose(weights))
+
+    def apply_block(self, directions: Array) -> Array:
+        """J times each column."""
+        changes = np.zeros((self.objective.space.size, directions.shape[1]))
+        changes[self.objective.variables.free] = self._slope[:, None] * directions
+        if self.dense is not None:
+            return (self.dense.T @ changes.astype(self.dense.dtype)).astype(float)
+        together = self.response.apply_block if isinstance(self.response, Blocked) else None
+        return self._in_blocks(changes, len(self.predicted), self.response.apply, together)
+
+    def transpose_block(self, weights: Array) -> Array:
+        """Jᵀ times each column."""
+        if self.dense is not None:
+            found = self.dense @ weights.astype(self.dense.dtype)
+        else:
+            together = self.response.transpose_block if isinstance(self.response, Blocked) else None
+            found = self._in_blocks(weights, self.objective.space.size, self.response.transpose, together)
+        return np.asarray(self._slope[:, None] * found[self.objective.variables.free])
+
+    def _in_blocks(self, block: Array, rows: int, single: Operator, together: Operator | None) -> Array:
+        self.objective.solves += block.shape[1]
+        found = np.empty((rows, block.shape[1]))
+        for first in range(0, block.shape[1], _BLOCK):
+            own = block[:, first : first + _BLOCK]
+            images = together(own) if together else np.transpose([single(column.copy()) for column in own.T])
+            found[:, first : first + _BLOCK] = images
+        return found
 
     @cached_property
     def _direct(self) -> Array:

@@ -155,6 +155,20 @@ class Solution(Linearization):
     def pull(self, adjoint: Array) -> Array:
         return np.asarray(self.equations.by_parameter.T @ adjoint.ravel())
 
+    def _solve_block(self, block: Array, transposed: bool) -> Array:
+        """For flattened states, a column each."""
+        states = block.reshape(*self.state.shape, -1)
+        if len(self._factors) == 1:
+            return self._factors[0].solve(states.reshape(len(states), -1), transposed).reshape(block.shape)
+        each = threads.each(lambda i: self._factors[i].solve(states[:, i], transposed), range(len(self._factors)))
+        return np.stack(each, axis=1).reshape(block.shape)
+
+    def apply_block(self, changes: Array) -> Array:
+        return -np.asarray(self._matrix @ self._solve_block(self.equations.by_parameter @ changes, False))
+
+    def transpose_block(self, weights: Array) -> Array:
+        return -np.asarray(self.equations.by_parameter.T @ self._solve_block(self._matrix.T @ weights, True))
+
     def curvature(self, adjoint: Array) -> Curvature:
         state, mixed, own = self.equations.second(adjoint)
         return lambda response, change: (
