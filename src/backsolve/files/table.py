@@ -162,6 +162,9 @@ def find_table(
     for name, columns in found.items():
         if len(columns) > 1:
             raise fault(path, line, f"columns {columns[0][0] + 1} and {columns[1][0] + 1} are both {name}")
+    below = [content for _, content in islice(numbered(text), line - 1, line + 1)]
+    if below[0].startswith("#") and separator not in below[-1] and len(below[-1].split()) == len(cells):
+        separator = " "  # a remark that lists the columns, above numbers between spaces
     return _body(path, text, line, separator, cells, {name: columns[0] for name, columns in found.items()})
 
 
