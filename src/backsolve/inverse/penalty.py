@@ -34,6 +34,8 @@ class Penalty:
         self._terms: dict[str, Term] = {}
         self._reference = np.zeros(self._space.size)
         chosen: dict[str, Regularizer] = by_part(self._space, regularizer)
+        self.proper = any(getattr(described, "proper", False) for described in chosen.values())
+        """Whether a regularizer is minus the logarithm of a prior as it stands, and so needs the weight 1."""
         for name, described in chosen.items():
             part = self._space.parts[name]
             if (term := described.bind(part)) is not None:

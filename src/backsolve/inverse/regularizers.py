@@ -59,7 +59,7 @@ class L2:
     weights: Any = 1.0
 
     def bind(self, part: Part) -> Term:
-        return _Quadratic(_mass(part, self.weights))
+        return Quadratic(_mass(part, self.weights))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -89,11 +89,11 @@ class H1(_OnGradient):
 
     def bind(self, part: Part) -> Term | None:
         if part.gradient is None:
-            return _Quadratic(self.mass * _mass(part, self.weights)) if self.mass else None
+            return Quadratic(self.mass * _mass(part, self.weights)) if self.mass else None
         weights, stretch = self._scales(part, part.gradient)
         axes = range(len(stretch))
         matrix = part.gradient.matrix([[weights * stretch[i] if i == j else None for j in axes] for i in axes])
-        return _Quadratic(matrix + self.mass * _mass(part, self.weights)) if self.mass else _Quadratic(matrix, True)
+        return Quadratic(matrix + self.mass * _mass(part, self.weights)) if self.mass else Quadratic(matrix, True)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -134,7 +134,7 @@ class Huber(_OnGradient):
 
 
 @dataclass(frozen=True, eq=False)
-class _Quadratic:
+class Quadratic:
     matrix: Sparse
     blind: bool = False
     """To constants. The mean is then taken off first, lest its rounding count as roughness."""

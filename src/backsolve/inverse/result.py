@@ -1,6 +1,6 @@
 """What a solve gives back."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -52,6 +52,11 @@ class Recovered:
     zones: Indices | None = None
     """For zones, the one that each cell is in."""
 
+    def times(self, factor: Array | float) -> "Recovered":
+        """A multiple of it, with its uncertainty."""
+        scaled = {name: factor * self.extras[name] for name in ("sd", "lower", "upper") if name in self.extras}
+        return replace(self, values=factor * self.values, extras=self.extras | scaled)
+
     def on_cells(self, column: Array, mesh: Mesh) -> Array:
         """The values, or one of the extras, with an entry for each cell."""
         if self.kind == "nodes":
@@ -87,6 +92,8 @@ class Result:
     """The names of the coordinates."""
     notes: tuple[str, ...] = ()
     """What was assumed about the input, and what was dropped from it."""
+    images: dict[str, Array | Indices] = field(default_factory=dict)
+    """The model as pixels, with row 0 at the top."""
 
     @property
     def success(self) -> bool:

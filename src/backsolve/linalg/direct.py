@@ -116,6 +116,12 @@ class Factor:
         self.solve_in_place(solution.reshape(len(solution), -1), transposed)
         return solution
 
+    def fronts(self) -> list[tuple[Indices, Array]]:
+        """In order of elimination, each front's unknowns, and its backward panel with a row for each of its own."""
+        tree = self._analysis
+        members, panels = np.split(tree.members, tree.bounds[1:-1]), np.split(self._panels[1], tree.offsets[1:-1])
+        return [(own, panel.reshape(-1, len(own))) for own, panel in zip(members, panels, strict=True)]
+
     def solve_block(self, rhs: Array, guess: Array | None = None) -> Array:
         """As multigrid is called. A factor has no use for the guess."""
         return self.solve(rhs)

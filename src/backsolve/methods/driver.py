@@ -39,7 +39,7 @@ def solve(
 ) -> Result:
     """Solve an inverse problem. Look at the result's `status`: a solve that fails still returns its best.
 
-    `weight` is a number or a rule; by default the discrepancy principle, or zero if nothing is regularized.
+    `weight` is a number or a rule; by default the discrepancy principle, 1 for a Matern prior, 0 with no regularizer.
     `progress` is called with the record of every iterate; under mpiexec, on rank 0 alone.
     """
     began = perf_counter()
@@ -146,7 +146,7 @@ def _rule(weight: float | Rule | None, objective: Objective) -> Rule:
     if isinstance(weight, Real | float | int):
         return Fixed(float(weight))
     if weight is None:
-        return Discrepancy() if objective.penalty else Fixed(0.0)
+        return Fixed(0.0) if not objective.penalty else Fixed(1.0) if objective.penalty.proper else Discrepancy()
     if isinstance(weight, type) or not hasattr(weight, "advise"):
         raise InputError(f"the weight is a number or a rule such as Discrepancy(), not {weight!r}")
     if not objective.penalty:

@@ -1,0 +1,1 @@
+"""What the data leave undetermined: a proper prior, and the linearized posterior."""

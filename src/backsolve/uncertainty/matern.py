@@ -1,0 +1,53 @@
+"""The Matérn prior, as the solution of (κ² − Δ) v = white noise (Lindgren, Rue and Lindström 2011).
+
+With the lumped mass M and the stiffness K its precision is (κ² M + K) M⁻¹ (κ² M + K). In d dimensions the smoothness
+is ν = 2 − d/2, and κ = √(8ν) / length. A boundary or a coarse cell would change the variance, so the field is scaled
+to have exactly the one asked for at every point (Daon and Stadler 2018).
+"""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from backsolve.errors import InputError
+from backsolve.inverse.regularizers import H1, Quadratic, Term
+from backsolve.mesh.space import Part, on_points
+from backsolve.uncertainty.gaussian import Gaussian
+
+
+@dataclass(frozen=True, eq=False)
+class Matern:
+    """A Gaussian prior whose correlation has fallen to 0.14 at a distance of `length`, one or one for each axis.
+
+    `sd` is that of the mapped variable, so under `Log()` of the logarithm: a number, an array or a function of x.
+    `reference` is the median, in physical units. Zones and numbers are independent of each other. Its weight is 1.
+    """
+
+    length: float | Sequence[float]
+    sd: Any = 1.0
+    _: KW_ONLY
+    reference: Any = None
+    proper: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        lengths = np.asarray(self.length)
+        if lengths.dtype.kind not in "iuf" or lengths.ndim > 1 or not (np.isfinite(lengths) & (lengths > 0)).all():
+            raise InputError(f"the correlation length must be positive, not {self.length!r}")
+
+    def bind(self, part: Part) -> Term:
+        sd, axes = on_points(self.sd, part.points, "the prior's sd"), part.points.shape[1]
+        if (sd <= 0).any():
+            raise InputError(f"the prior's sd must be positive, not {sd.min():g}")
+        if np.size(self.length) not in (1, axes):
+            raise InputError(f"give one correlation length, or {axes}, not {np.size(self.length)}")
+        smoothness = 2.0 - (axes - (part.kind == "boundary")) / 2.0
+        stiffness = H1(directions=tuple(np.broadcast_to(np.square(self.length) / (8.0 * smoothness), axes))).bind(part)
+        if stiffness is None:
+            return Quadratic(sparse.diags_array(sd**-2.0, format="csr"))
+        root = sparse.diags_array(part.volumes) + stiffness.exact_hessian(sd)
+        precision = root @ sparse.diags_array(1.0 / part.volumes) @ root
+        scale = sparse.diags_array(np.sqrt(Gaussian(precision, part.positions).variances()) / sd)
+        return Quadratic((scale @ precision @ scale).tocsr())
