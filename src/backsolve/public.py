@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from backsolve.errors import InputError, SolveError
+from backsolve.files.frames import read_frame
 from backsolve.files.meshes import read_mesh
 from backsolve.files.store import load
 from backsolve.files.surveys import read_survey, write_survey
@@ -34,11 +35,15 @@ from backsolve.physics.equation.model import Equation
 from backsolve.physics.equation.ready import groundwater, poisson_source, radiation
 from backsolve.physics.equation.transient.time import Time
 from backsolve.physics.equation.unknowns import Field, PointSource, Scalar, Zones
+from backsolve.physics.impedance.tank import Frame, Tank
 from backsolve.physics.induction import Induction
 from backsolve.physics.resistivity.survey import Survey
+from backsolve.uncertainty.matern import Matern
+from backsolve.uncertainty.posterior import Posterior
 from backsolve.workflows.folder import save
 from backsolve.workflows.inversion import invert, survey_problem
 from backsolve.workflows.simulation import simulate
+from backsolve.workflows.tanks import invert_tank, simulate_tank
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,6 +58,7 @@ __all__ = [
     "Discrepancy",
     "Equation",
     "Field",
+    "Frame",
     "GaussNewton",
     "Huber",
     "Induction",
@@ -61,12 +67,14 @@ __all__ = [
     "Iterated",
     "LCurve",
     "Log",
+    "Matern",
     "Model",
     "Multigrid",
     "Newton",
     "Observations",
     "PETSc",
     "PointSource",
+    "Posterior",
     "Problem",
     "Result",
     "Scalar",
@@ -75,6 +83,7 @@ __all__ = [
     "Shifted",
     "SolveError",
     "Survey",
+    "Tank",
     "Time",
     "TotalVariation",
     "Zones",
@@ -85,16 +94,19 @@ __all__ = [
     "grid",
     "groundwater",
     "invert",
+    "invert_tank",
     "load",
     "log",
     "plot",
     "poisson_source",
     "radiation",
     "rank",
+    "read_frame",
     "read_mesh",
     "read_survey",
     "save",
     "simulate",
+    "simulate_tank",
     "sin",
     "solve",
     "sqrt",

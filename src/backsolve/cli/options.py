@@ -26,6 +26,9 @@ buried = click.option(
     metavar="WHICH",
     help="The electrodes below the surface: all, none, or numbers such as 3-46,50. [default: those that share x]",
 )
+uncertainty = click.option(
+    "--uncertainty", is_flag=True, help="Add standard deviations and intervals, by a linearization about the result."
+)
 no_report = click.option("--no-report", is_flag=True, help="Skip model.png and report.html.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace what is there.")
 

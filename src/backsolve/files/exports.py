@@ -39,6 +39,10 @@ def write_summary(result: Result, path: Path) -> None:
     }
     few = {name: u.values for name, u in result.unknowns.items() if u.kind in ("scalar", "zones")}
     values = {"values": {name: v.item() if v.size == 1 else v.tolist() for name, v in few.items()}} if few else {}
+    for name in few:
+        if "lower" in (extras := result.unknowns[name].extras):
+            ends = np.column_stack([extras["lower"], extras["upper"]])
+            values.setdefault("intervals", {})[name] = (ends[0] if len(ends) == 1 else ends).tolist()
     write_text(path, json.dumps(summary | values, indent=2) + "\n")
 
 
@@ -79,6 +83,12 @@ def write_model_tables(result: Result, folder: Path) -> None:
 def write_predicted(result: Result, path: Path) -> None:
     values = {"observed": result.observed, "predicted": result.predicted, "residual": result.residual}
     write_table(path, result.labels | values)
+
+
+def write_images(result: Result, folder: Path) -> None:
+    for name in {"image", "classes"} & result.images.keys():
+        with replacing(folder / f"{name}.npy") as draft:
+            np.save(draft, result.images[name])
 
 
 def write_vtu(result: Result, path: Path) -> None:

@@ -7,7 +7,16 @@ from backsolve.errors import InputError
 from backsolve.files.atomic import refuse_existing
 
 RESULT_FILE = "result.npz"
-OUTPUTS = (RESULT_FILE, "summary.json", "model.csv", "predicted.csv", "model.vtu", "model.png", "report.html")
+OUTPUTS: tuple[str, ...] = (
+    RESULT_FILE,
+    "summary.json",
+    "model.csv",
+    "predicted.csv",
+    "model.vtu",
+    "model.png",
+    "report.html",
+)
+OUTPUTS += ("image.npy", "classes.npy")
 
 
 def claim(folder: Path, overwrite: bool) -> None:

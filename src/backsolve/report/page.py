@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from backsolve.inverse.result import Result
 from backsolve.report.fit import draw_fit
-from backsolve.report.picture import draw, is_line, is_survey
+from backsolve.report.picture import draw, is_line, is_pumping, is_survey
 from backsolve.report.section import draw_pseudosections
 
 _STYLE = """
@@ -52,11 +52,16 @@ def render(result: Result, title: str) -> tuple[bytes, str]:
         *(f"<div><dt>{escape(key)}</dt><dd>{escape(str(value))}</dd></div>" for key, value in facts.items()),
         "</dl><h2>Model</h2>",
         _figure(picture, _SECTION if survey else "The recovered unknowns."),
+        *_uncertainty(result),
         "<h2>Fit to the data</h2>",
         _figure(_png(draw_fit(result)), _FIT),
     ]
     if is_line(result) and (pseudosections := draw_pseudosections(result)):
         parts.append(_figure(_png(pseudosections), "Each reading, at its midpoint and median depth of investigation."))
+    if is_pumping(result) and any(unknown.kind != "scalar" for unknown in result.unknowns.values()):
+        from backsolve.report.drawdowns import draw_drawdowns
+
+        parts.append(_figure(_png(draw_drawdowns(result)), "Dots are readings, and lines the model."))
     if result.notes:
         parts += [
             "<h2>Notes on the data</h2><ul>",
@@ -76,6 +81,15 @@ def render(result: Result, title: str) -> tuple[bytes, str]:
         picture,
         f'<!doctype html>\n<html lang="en">{head}<style>{_STYLE}</style>\n{body}</table></html>\n',
     )
+
+
+def _uncertainty(result: Result) -> list[str]:
+    if not any("sd" in unknown.extras for unknown in result.unknowns.values()):
+        return []
+    from backsolve.report.uncertainty import CAPTION, draw_uncertainty, interval_table
+
+    maps = draw_uncertainty(result)
+    return ["<h2>Uncertainty</h2>", interval_table(result), "" if maps is None else _figure(_png(maps), CAPTION)]
 
 
 def _png(figure: Figure) -> bytes:

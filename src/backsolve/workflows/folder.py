@@ -38,6 +38,7 @@ def _write(result: Result, path: Path, report: bool, title: str, overwrite: bool
     exports.write_model_tables(result, path)
     exports.write_predicted(result, path / "predicted.csv")
     exports.write_vtu(result, path / "model.vtu")
+    exports.write_images(result, path)
     exports.write_summary(result, path / "summary.json")
     if report:
         from backsolve.report.page import render

@@ -40,20 +40,25 @@ def invert(
     weight: float | Rule | None = None,
     regularizer: Regularizer | None = None,
     robust: bool = False,
+    uncertainty: bool = False,
     progress: Callable[[Record], None] | None = None,
 ) -> Result:
     """Image the resistivity under a survey.
 
     `error` is a fraction of each reading; by default the survey's own, or 0.03. The result's `notes` say
-    what was assumed and which readings were dropped.
+    what was assumed and which readings were dropped. `uncertainty` adds the columns of a `Posterior`.
     """
     began = perf_counter()
     problem, ground, used = _prepare(survey, error, regularizer, robust)
     result = solve(problem, GaussNewton(tolerance=0.02), weight=weight, max_iterations=50, progress=progress)
+    if uncertainty:
+        from backsolve.uncertainty.posterior import Posterior
+
+        result = Posterior(problem, result).annotated()
     image = replace(result.unknowns["resistivity"], unit="Ω·m", logarithmic=True)
     if "coverage" in image.extras:
         density = ground.section.without_padding(image.extras["coverage"])
-        image = replace(image, extras={"coverage": density / density.max()})
+        image = replace(image, extras=image.extras | {"coverage": density / density.max()})
     factors = ground.geometric_factors
     labels = {
         "error": np.broadcast_to(problem.observations.sd, len(factors)).astype(float),
@@ -66,7 +71,7 @@ def invert(
         unknowns={"resistivity": image},
         labels=result.labels | labels,
         axes="xz" if result.mesh.dimension == 2 else "xyz",
-        notes=(*used.notes, *ground.layout.notes),
+        notes=(*used.notes, *ground.layout.notes, *result.notes),
         seconds=perf_counter() - began,
     )
 

@@ -1,11 +1,15 @@
 """Case files: a whole inverse problem in TOML, with its observations in a table."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from backsolve.inverse.problem import Problem
+from backsolve.inverse.result import Result
 from backsolve.methods.contract import Method
+from backsolve.methods.reduced import GaussNewton
 from backsolve.methods.weights import Rule
+from backsolve.uncertainty.matern import Matern
 from backsolve.workflows.case.equation import read_equation, read_grid
 from backsolve.workflows.case.observations import read_observations
 from backsolve.workflows.case.section import Section
@@ -20,31 +24,47 @@ class Case:
     method: Method | None
     weight: float | Rule | None
     max_iterations: int
+    present: Callable[[Result], Result]
+    """What is done to the result before it is saved."""
 
 
 def read_case(path: Path) -> Case:
     case = Section.read(path)
+    method: Method | None = None
+    rule: Rule | None = None
+    if "aquifer" in case or "wells" in case:
+        from backsolve.workflows.case.aquifer import AtPrior, read_aquifer
+
+        problem, present = read_aquifer(case)
+        method, rule = GaussNewton(tolerance=0.05), AtPrior() if problem.regularizer else None
+    else:
+        problem, present = _read_problem(case), lambda result: result
+    dimension = problem.model.space.mesh.dimension
+    solve = case.table("solve").only("method", "weight", "max_iterations")
+    weight = solve.get("weight", float, str, dict, default=rule)
+    return Case(
+        problem,
+        solve.part("method", METHODS, dimension) if "method" in solve else method,
+        solve.part("weight", RULES, dimension) if isinstance(weight, str | dict) else weight,
+        solve.get("max_iterations", int, default=100),
+        present,
+    )
+
+
+def _read_problem(case: Section) -> Problem:
     case.only("mesh", "unknowns", "known", "equation", "time", "experiments", "observations", "regularizer", "solve")
     mesh = read_grid(case)
     model, dimension = read_equation(case, mesh), mesh.dimension
     unknowns = {name: case.table("unknowns").table(name) for name in model.space.parts}
     owners = {name: own if "regularizer" in own else case for name, own in unknowns.items()}
-    problem = Problem(
+    return Problem(
         model,
         read_observations(case, model),
         {
-            name: own.part("regularizer", REGULARIZERS, dimension)
+            name: own.part("regularizer", REGULARIZERS | {"matern": Matern}, dimension)
             for name, own in owners.items()
             if "regularizer" in own
         },
         fixed={name: own.value("fixed", dimension) for name, own in unknowns.items() if "fixed" in own},
         robust=case.table("observations").get("robust", bool, default=False),
-    )
-    solve = case.table("solve").only("method", "weight", "max_iterations")
-    weight = solve.get("weight", float, str, dict, default=None)
-    return Case(
-        problem,
-        solve.part("method", METHODS, dimension) if "method" in solve else None,
-        solve.part("weight", RULES, dimension) if isinstance(weight, str | dict) else weight,
-        solve.get("max_iterations", int, default=100),
     )

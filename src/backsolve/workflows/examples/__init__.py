@@ -8,10 +8,11 @@ from backsolve.arrays import Array
 from backsolve.errors import unknown_name
 from backsolve.files.atomic import refuse_existing, write_text
 from backsolve.files.exports import write_table
-from backsolve.workflows.examples import steady, transient
+from backsolve.workflows.examples import pumping, steady, transient
 
 _TABLES: dict[str, Callable[[], dict[str, dict[str, Array]]]] = {
     "aquifer": steady.aquifer,
+    "pumping-tests": pumping.pumping_tests,
     "inclusions": steady.inclusions,
     "radiation": steady.radiation_profile,
     "boundary-flux": steady.boundary_flux,

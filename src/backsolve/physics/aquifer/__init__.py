@@ -1,0 +1,1 @@
+"""Pumping tests in a confined aquifer."""

@@ -1,0 +1,1 @@
+"""Electrical impedance tomography in a round tank."""

@@ -1,0 +1,236 @@
+"""From a tank's voltages to an image."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import MISSING, dataclass, fields, replace
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from backsolve.arrays import Array, Indices
+from backsolve.errors import InputError, unknown_name
+from backsolve.inverse.maps import Bounds, Log, gather
+from backsolve.inverse.observations import Observations
+from backsolve.inverse.problem import Problem
+from backsolve.inverse.regularizers import L2, Quadratic, Regularizer, Term, TotalVariation
+from backsolve.inverse.result import Record, Result
+from backsolve.linalg import threads
+from backsolve.mesh.space import Part
+from backsolve.methods.contract import Aim, Stop
+from backsolve.methods.driver import solve
+from backsolve.methods.reduced import GaussNewton
+from backsolve.methods.weights import Discrepancy, Rule
+from backsolve.physics.impedance.model import Electrodes
+from backsolve.physics.impedance.noise import channel_noise
+from backsolve.physics.impedance.tank import TANKS, Frame, Tank
+from backsolve.physics.impedance.targets import Steep, classify, rasterize
+
+MOST_PIXELS = 2048
+_ERROR = 0.02
+_CONTACT = 1e-2  # the cost of a factor of e in one contact, over that of a factor of e in the middle of the tank
+_BEST_CONTACT = 0.005  # in electrode widths of water; the mesh cannot tell a better one
+_RANGE = 1e6
+_SLACK = 1.1  # how much worse sharpened solids may fit
+_SHARPENING_STEPS = 12
+
+
+def tank_named(tank: Tank | str | os.PathLike[str]) -> Tank:
+    """A tank as it is, a preset, or a TOML file of a Tank's arguments."""
+    if isinstance(tank, Tank):
+        return tank
+    if str(tank).lower() in TANKS:
+        return TANKS[str(tank).lower()]
+    if not Path(tank).suffix and not Path(tank).is_file():
+        raise unknown_name("tank", str(tank), TANKS)
+    from backsolve.workflows.case.section import Section
+
+    table = Section.read(Path(tank)).only(*(field.name for field in fields(Tank)))
+    for field in fields(Tank):
+        if field.default is MISSING:
+            table.get(field.name, float)
+    with table.blaming():
+        return Tank(**table.entries)
+
+
+def simulate_tank(
+    tank: Tank | str | os.PathLike[str],
+    currents: ArrayLike,
+    channels: ArrayLike,
+    conductivity: Any,
+    *,
+    contact: ArrayLike,
+    noise: float = 0.0,
+    seed: int = 0,
+) -> Frame:
+    """The voltages of a conductivity, a number or a function of x, on a finer mesh than an inversion's.
+
+    `contact` is in Ω·m², for all electrodes or for each. `noise` is a share of the voltages' RMS.
+    """
+    drive, sense = np.atleast_2d(currents), np.atleast_2d(channels)
+    frame = Frame(drive, sense, np.zeros((drive.shape[1], sense.shape[1])))
+    with threads.blas_threads(1):
+        model = Electrodes(tank_named(tank), frame, fineness=1.6)
+        truth = {"contrast": conductivity, "contact": contact}
+        voltages = model.predict(gather(model.space, truth, model.start, "the value of"))
+    errors = noise * _rms(voltages) * np.random.default_rng(seed).standard_normal(voltages.shape)
+    return replace(frame, voltages=voltages + errors)
+
+
+def invert_tank(
+    frame: Frame,
+    tank: Tank | str | os.PathLike[str],
+    reference: Frame | None = None,
+    *,
+    absolute: bool = False,
+    error: float | None = None,
+    weight: float | Rule | None = None,
+    regularizer: Regularizer | None = None,
+    robust: bool = False,
+    pixels: int | None = None,
+    uncertainty: bool = False,
+    progress: Callable[[Record], None] | None = None,
+) -> Result:
+    """Image the conductivity in a tank.
+
+    A `reference`, of water alone, gives the contact impedances, and unless `absolute` only the change from it is
+    fitted. `error` is the model's, as a share of what is fitted; by default 0.02. The instrument's is estimated.
+    """
+    began, tank = perf_counter(), tank_named(tank)
+    if not isinstance(frame, Frame) or not isinstance(reference, Frame | None):
+        raise InputError("the data and the reference are each a Frame, as read_frame gives")
+    if pixels is not None and not (isinstance(pixels, int | np.integer) and 8 <= pixels <= MOST_PIXELS):
+        raise InputError(f"an image has from 8 to {MOST_PIXELS} pixels a side, not {pixels}")
+    if error is not None and not 0.0 < error <= 1.0:
+        raise InputError(f"the error is a share such as 0.02, not {error}")
+    differences = reference is not None and not absolute
+    with threads.blas_threads(1):
+        problem, notes = _prepare(frame, tank, reference, differences, error or _ERROR, regularizer or TotalVariation())
+    problem = replace(problem, robust=robust)
+    result = solve(problem, GaussNewton(tolerance=0.05), weight=weight, max_iterations=40, progress=progress)
+    if tank.solids and isinstance(regularizer, TotalVariation | None):
+        problem, result = _sharpen(problem, result, progress)
+    if uncertainty:
+        from backsolve.uncertainty.posterior import Posterior
+
+        result = Posterior(problem, result).annotated()
+    contrast, water = result["contrast"], result["water"]
+    images: dict[str, Array | Indices] = {}
+    if pixels is not None:
+        image = rasterize(result.mesh, contrast, pixels)
+        images = {"image": water * image, "classes": classify(image, tank.solids)}
+    siemens, ohms = ("S", "Ω·m") if tank.depth is None else ("S/m", "Ω·m²")
+    unknowns = {
+        "conductivity": replace(result.unknowns["contrast"].times(water), unit=siemens, logarithmic=True),
+        "water": replace(result.unknowns["water"], unit=siemens),
+        "contact": replace(result.unknowns["contact"], unit=ohms),
+    }
+    return replace(
+        result, unknowns=unknowns, notes=(*notes, *result.notes), images=images, seconds=perf_counter() - began
+    )
+
+
+@dataclass(frozen=True)
+class _Sharpening(Discrepancy):
+    """Under a steep map the edges creep on for long after they have found their place."""
+
+    def advise(self, history: Sequence[Record]) -> Aim | Stop:
+        last = history[-1]
+        if last.iteration >= _SHARPENING_STEPS and last.score < 1.05 * self.target:
+            return Stop("fitted", f"Fitted, with chi2 = {last.chi2:.2f}.", last.iteration)
+        return super().advise(history)
+
+
+def _sharpen(problem: Problem, first: Result, progress: Callable[[Record], None] | None) -> tuple[Problem, Result]:
+    """From a blurred image to compact solids that fit nearly as well. The second problem is far from convex."""
+    if not first.success or np.abs(np.log(first["contrast"])).max() < 0.05:
+        return problem, first
+    steep = replace(problem, maps={"contrast": Steep(), "water": Log(), "contact": Log()}, start=first.parameter)
+    rule = _Sharpening(_SLACK * first.history[first.best].score)
+    second = solve(steep, GaussNewton(tolerance=0.05), weight=rule, max_iterations=30, progress=progress)
+    if not second.success:
+        return problem, replace(first, notes=("No compact solids fit the data, so the image is not sharpened.",))
+    note = f"A first image took {first.iterations} iterations. Those listed sharpened it into solids."
+    second = replace(second, pde_solves=first.pde_solves + second.pde_solves, notes=(note,))
+    return steep, second if first.status == "fitted" else replace(
+        second, status=first.status, message=f"Converged, with chi2 = {second.chi2:.4g}."
+    )
+
+
+def _prepare(
+    frame: Frame, tank: Tank, reference: Frame | None, differences: bool, error: float, regularizer: Regularizer
+) -> tuple[Problem, list[str]]:
+    fitted = (frame.change_from(reference) if reference and differences else frame).floating()
+    model = Electrodes(tank, fitted)
+    empty = _fit_water(tank, (reference or frame).floating())
+    start = {"contrast": 1.0, "water": empty["water"], "contact": empty["contact"]}
+    noise = channel_noise(fitted)
+    sd = np.hypot(_errors(fitted, noise, error), 1e-6 * _rms(frame.voltages))
+    base = model.predict(gather(model.space, start, model.start, "the start of")) if differences else 0.0
+
+    part = model.space.parts["contrast"]
+    term = regularizer.bind(part)
+    assert term is not None
+    bump = term.value(1.0 - (part.points**2).sum(axis=1) / tank.radius**2)
+    problem = Problem(
+        model,
+        Observations(None, base + fitted.voltages, sd),
+        {"contrast": regularizer, "contact": L2(reference=empty["contact"], weights=_CONTACT * bump / tank.width)},
+        start=start,
+        fixed={"contrast": model.wall},
+        plausible={"contrast": (1.0 / _RANGE, _RANGE)},
+    )
+    missing = int(np.isnan(fitted.voltages).sum())
+    what = "change from the reference" if differences else "voltages"
+    notes = [
+        f"Uniform water fits the {'reference' if reference else 'data'} to"
+        f" {100 * _rms(empty.predicted - empty.observed) / _rms(empty.observed):.2g} %.",
+        f"The errors are taken as {100 * error:g} % of the {what}, with noise of"
+        f" {100 * np.median(noise) / (_rms(fitted.voltages) or 1.0):.2g} % as reciprocity and superposition show it.",
+        *[f"{missing} of {fitted.voltages.size} voltages are missing."] * (missing > 0),
+        *["The tank has no depth, so the image is of conductivity times depth."] * (tank.depth is None),
+    ]
+    return problem, notes
+
+
+@dataclass(frozen=True)
+class _Alike:
+    """A prior on the contacts' logarithms: they differ by about 0.3, around a level that is known to about 2."""
+
+    reference: float
+
+    def bind(self, part: Part) -> Term:
+        count = len(part.volumes)
+        mean = np.full((count, count), 1.0 / count)
+        return Quadratic(sparse.csr_array((np.eye(count) - mean) / 0.3**2 + mean / (count * 2.0**2)))
+
+
+def _fit_water(tank: Tank, frame: Frame) -> Result:
+    """Uniform water and the contacts."""
+    model = Electrodes(tank, frame)
+    unit = np.where(np.isnan(frame.voltages), 0.0, model.predict(model.start))
+    overlap = float(np.nansum(unit * frame.voltages))
+    if not overlap > 0.3 * np.sqrt(np.sum(unit**2) * np.nansum(frame.voltages**2)):
+        raise InputError("the voltages are unlike those of this tank; check their sign, their order and the patterns")
+    water = np.sum(unit**2) / overlap
+    contact = model.start[-1] / water
+    problem = Problem(
+        model,
+        Observations(None, frame.voltages, _errors(frame, channel_noise(frame), _ERROR)),
+        {"contact": _Alike(contact)},
+        maps={"contrast": Log(), "water": Log(), "contact": Bounds(_BEST_CONTACT * tank.width / water)},
+        start={"water": water, "contact": contact},
+        fixed={"contrast": True},
+    )
+    return solve(problem, GaussNewton(tolerance=0.05), weight=1.0, max_iterations=15)
+
+
+def _errors(frame: Frame, noise: Array, share: float) -> Array:
+    return np.asarray(np.hypot(noise, share * np.hypot(frame.voltages, _rms(frame.voltages))))
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.nanmean(values**2)))
