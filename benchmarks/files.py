@@ -49,16 +49,17 @@ def reading(folder: Path) -> Iterator[list[object]]:
             runs.append(measure([*BACKSOLVE, "info", folder / "survey", *["--spacing", 1] * (name == "protocol")]))
             assert f"n_readings    {count}\n" in runs[-1].output
         start, tenth, whole = runs
-        growth = [
-            (getattr(whole, q) - getattr(start, q)) / (getattr(tenth, q) - getattr(start, q))
-            for q in ("seconds", "megabytes")
+        yield [
+            name,
+            whole.seconds,
+            round(whole.megabytes),
+            (whole.seconds - start.seconds) / (tenth.seconds - start.seconds),
         ]
-        yield [name, whole.seconds, round(whole.megabytes), *growth]
 
 
 def killing(folder: Path) -> Iterator[list[object]]:
     generator = random.Random(0)
-    for options in ([], ["--regularizer", "tv", "--no-report"]):
+    for options in (["--no-report"], []):
         job = [*BACKSOLVE, "invert", str(ROOT / "examples" / "hillside.dat"), *options, "-o"]
         place = folder / str(len(options))
         seconds = measure([*job, place / "whole"]).seconds
@@ -68,8 +69,12 @@ def killing(folder: Path) -> Iterator[list[object]]:
             with subprocess.Popen([*job, out], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
                 while not (out / "checkpoint" / "start.json").exists() and process.poll() is None:
                     time.sleep(0.002)
-                time.sleep(generator.uniform(0.0, seconds))
-                process.kill()
+                began = time.perf_counter()
+                try:
+                    process.wait(generator.uniform(0.0, seconds))
+                    seconds = time.perf_counter() - began  # it was too late, so aim earlier
+                except subprocess.TimeoutExpired:
+                    process.kill()
             if process.returncode < 0:
                 measure([*BACKSOLVE, "resume", out])
                 assert sorted(path.name for path in out.iterdir()) == sorted(
@@ -100,7 +105,7 @@ if __name__ == "__main__":
         print_table("Every line, with no options", ["file", "rows", "kept", "status", "chi2", "with --robust"], lines())
     with tempfile.TemporaryDirectory() as scratch:
         if "reading" in chosen:
-            header = ["format", "seconds", "MB", "time over that of 100,000", "memory over that of 100,000"]
+            header = ["format", "seconds", "MB", "time over that of 100,000"]
             print_table("backsolve info on a million readings", header, reading(Path(scratch)))
         if "killing" in chosen:
             header = ["job", "iterations", "kills", "largest relative difference of the model"]

@@ -17,12 +17,13 @@ from backsolve.inverse.maps import Log
 from backsolve.inverse.model import Response, Sampling
 from backsolve.inverse.observations import Observations, checked, require_plain
 from backsolve.inverse.shared import Share
+from backsolve.limits import require_memory
 from backsolve.linalg import ranks
 from backsolve.mesh.element import Element
 from backsolve.mesh.space import CellPart, Space
 from backsolve.physics import tensor
-from backsolve.physics.network import Fields, Network, Table
-from backsolve.physics.resistivity.block import cut_block
+from backsolve.physics.network import MEMORY, Fields, Network, Table
+from backsolve.physics.resistivity.block import Block, cut_block
 from backsolve.physics.resistivity.relief import uniform_potentials
 from backsolve.physics.resistivity.site import locate
 from backsolve.physics.resistivity.survey import POLE, Survey
@@ -49,6 +50,7 @@ class Volume:
             level = [at - origin for at, origin in zip(lines[:2], site.origin, strict=True)]
             lines = [*(level if not site.turn[0, 1] else [np.empty(0)] * 2), lines[2]]
         self.section = block = cut_block(site, fineness, lines)
+        _require_room(block, len(site.places))
         self.space = Space(block.image, {"resistivity": CellPart(block.image)})
         self.start = np.full(self.space.size, 100.0)
         self._electrodes = tensor.interpolation(block.lines, site.places)
@@ -108,6 +110,15 @@ class Volume:
 
     def respond(self, parameter: Array, sampling: Sampling, previous: Response | None = None) -> Fields:
         return self._network.respond(parameter, sampling, previous)
+
+
+def _require_room(block: Block, electrodes: int) -> None:
+    """Matrices and multigrid, the fields that an iterate and a trial keep, a step's subspace, and the table."""
+    nodes = float(np.prod([len(along) for along in block.lines]))
+    needed = 2e8 + 3000.0 * nodes + min(24.0 * electrodes * nodes, 2.0 * MEMORY) + min(2000.0 * nodes, 1e9)
+    require_memory(
+        needed + 40.0 * electrodes**2, f"a 3D survey on {nodes:,.0f} nodes", "split it into areas that overlap"
+    )
 
 
 def _branches(lines: list[Array], heights: Array) -> tuple[Sparse, Sparse]:
