@@ -76,8 +76,12 @@ def _checksum(value: Any, running: int = 0) -> int:
     return running
 
 
-def _sum(what: str, part: Callable[[], Array]) -> Array:
-    with ranks.together(what):
+def _named(what: str, given: Array) -> str:
+    return f"{what} of a vector with the checksum {_checksum(given):08x}"
+
+
+def _sum(what: str, given: Array, part: Callable[[], Array]) -> Array:
+    with ranks.together(_named(what, given)):
         found = part()
     return ranks.total(found, what)
 
@@ -88,16 +92,16 @@ class Summed:
         self.predicted = ranks.total(own.predicted.copy(), "predicted data")
 
     def apply(self, change: Array) -> Array:
-        return _sum("a product J v", lambda: self.own.apply(change))
+        return _sum("a product J v", change, lambda: self.own.apply(change))
 
     def transpose(self, weights: Array) -> Array:
-        return _sum("a product Jᵀ w", lambda: self.own.transpose(weights))
+        return _sum("a product Jᵀ w", weights, lambda: self.own.transpose(weights))
 
     def apply_block(self, changes: Array) -> Array:
-        return _sum("a product J V", lambda: self._block("apply", changes))
+        return _sum("a product J V", changes, lambda: self._block("apply", changes))
 
     def transpose_block(self, weights: Array) -> Array:
-        return _sum("a product Jᵀ W", lambda: self._block("transpose", weights))
+        return _sum("a product Jᵀ W", weights, lambda: self._block("transpose", weights))
 
     def _block(self, name: str, block: Array) -> Array:
         if hasattr(self.own, f"{name}_block"):
@@ -125,7 +129,7 @@ class _Curved(Summed):
         with ranks.together("an adjoint"):
             own = self.own.hessian(pull)
         return lambda change, weigh: _sum(
-            "a product with the Hessian", lambda: own(change, lambda data: weigh(ranks.total(data, "a product J v")))
+            "a product with the Hessian", change, lambda: own(change, lambda data: weigh(ranks.total(data, "a product J v")))
         )
 
 
@@ -164,10 +168,10 @@ class Rows:
 
     def __matmul__(self, other: Array) -> Array:
         if self._transposed:
-            return ranks.total(self._own.T @ other[self._rows], "a dense product J v")
+            return ranks.total(self._own.T @ other[self._rows], _named("a dense product J v", other))
         whole = np.zeros((self._size, *other.shape[1:]), dtype=np.result_type(self.dtype, other.dtype))
         whole[self._rows] = self._own @ other
-        return ranks.total(whole, "a dense product Jᵀ w")
+        return ranks.total(whole, _named("a dense product Jᵀ w", other))
 
     def __rmatmul__(self, other: Array) -> Array:
         return (self.T @ other.T).T
