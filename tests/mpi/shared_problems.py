@@ -53,6 +53,13 @@ def transient(power=0):
     return observed(model, times=[0.13, 0.3])
 
 
+def heated():
+    """The unknown is in the source."""
+    time = bs.Time(4, end=0.3, initial=[0.0, lambda x: x[0] * (1.0 - x[0])])
+    model = bs.Equation(bs.grid((8, 8)), lambda grad_u: grad_u, source=lambda m: m, dirichlet=0.0, time=time)
+    return replace(observed(model, times=[0.15, 0.3]), regularizer=bs.L2())
+
+
 def box(sources, receivers, **settings):
     random = np.random.default_rng(0)
     model = bs.InsulatedBox(bs.grid((6, 5, 5)), random.uniform(0, 1, (sources, 2, 3)), **settings)
@@ -94,6 +101,7 @@ PROBLEMS = {
     "nonlinear": nonlinear,
     "transient": transient,
     "nonlinear transient": lambda: transient(2),
+    "heated": heated,
     "box": lambda: box(60, 70),
     "box by reciprocity": lambda: box(40, 35),
     "box by multigrid": multigrid,
@@ -104,10 +112,12 @@ PROBLEMS = {
 METHODS = {
     "Gauss-Newton": (bs.GaussNewton(), None),
     "Newton": (bs.Newton(), 1.0),
+    "multigrid": (bs.GaussNewton(bs.Multigrid()), 1.0),
     "all at once": (bs.AllAtOnce(), 1.0),
 }
 SOLVES = [(name, "Gauss-Newton") for name in ("one experiment", "transient", "box", "line", "volume")]
-SOLVES += [("steady", method) for method in METHODS] + [("nonlinear", "Newton")]
+SOLVES += [("steady", method) for method in ("Gauss-Newton", "Newton", "all at once")]
+SOLVES += [("nonlinear", "Newton"), ("heated", "multigrid")]
 
 
 def derivatives(problem):
@@ -121,6 +131,7 @@ def derivatives(problem):
         "transpose": point.transpose(weights, dense=False),
         "newton": point.newton(change),
     }
+    found["single blocks"] = point.transpose_block(point.apply_block(np.column_stack([change, change[::-1]])))
     if point.dense is not None:
         found |= {"single apply": point.apply(change), "single transpose": point.transpose(weights)}
     return found if (coverage := point.coverage()) is None else found | {"single coverage": coverage}

@@ -13,7 +13,7 @@ from backsolve.inverse.model import Blocked, Covering, Reciprocal, Response, Sec
 from backsolve.inverse.penalty import Penalty
 from backsolve.inverse.problem import HUBER_THRESHOLD, Problem
 from backsolve.inverse.result import Result
-from backsolve.inverse.shared import responder
+from backsolve.inverse.shared import Summed, responder
 from backsolve.linalg import ranks
 
 _BLOCK = 32
@@ -93,6 +93,12 @@ class Point:
 
     def value(self, weight: float) -> float:
         return self.fit.value + weight * self.penalty
+
+    def unshared(self) -> Response:
+        """The model's own response, to all experiments. Ranks that share them must each solve for all again."""
+        if not isinstance(self.response, Summed):
+            return self.response
+        return self.objective.model.respond(self.parameter, self.objective.sampling)
 
     @cached_property
     def dense(self) -> Array | None:

@@ -29,7 +29,7 @@ class Quadratic:
 def linearize(point: Point, penalty: Sparse, name: str) -> Quadratic:
     objective, found = point.objective, None
     if isinstance(objective.model, Sourced):
-        found = objective.model.evolution(point.response, objective.sampling, point.fit.stiffness)
+        found = objective.model.evolution(point.unshared(), objective.sampling, point.fit.stiffness)
     if found is None:
         raise InputError(
             f"{name} needs an Equation that is linear in u, and whose unknown is in its source. "
