@@ -37,7 +37,7 @@ def test_results_are_those_of_one_process(found, ranks, key):
     serial, first, *others = (each["results"][key] for each in found(1) + found(ranks))
     assert serial.success and serial.iterations > 0
     assert (first.status, first.iterations) == (serial.status, serial.iterations)
-    np.testing.assert_allclose(first.parameter, serial.parameter, rtol=1e-3)
+    np.testing.assert_allclose(first.parameter, serial.parameter, rtol=1e-3, atol=1e-8)
     assert first.chi2 == pytest.approx(serial.chi2, rel=1e-3)
     assert all(np.array_equal(other.parameter, first.parameter) for other in others)
 

@@ -107,7 +107,7 @@ def test_a_stopped_run_resumes_on_another_number_of_ranks(mpiexec, serial, tmp_p
     source = tmp_path / "line.dat"
     source.write_bytes(HILLSIDE.read_bytes())
     stopped = mpiexec(before, "-c", STOPPED, how, "invert", source, *INVERT[4:], cwd=tmp_path, check=False)
-    assert stopped.returncode and "Traceback" not in stopped.stderr
+    assert stopped.returncode and "Traceback" not in stopped.stderr and "Error" not in stopped.stderr
     assert stopped.stderr.count("To go on: backsolve resume") == (how == "SIGINT")
     assert not (tmp_path / "out" / "result.npz").exists()
     source.unlink()

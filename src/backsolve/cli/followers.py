@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
+from typing import Any
 
 import click
 
@@ -22,14 +23,16 @@ def run(app: click.Group) -> None:
             if not called:
                 ranks.from_first(lambda: None)
     elif (order := ranks.from_first(_no_order)) is not None:
-        name, parameters, inputs = order
+        name, parameters, origins, inputs = order
         context = click.Context(app.commands[name])
         context.params = parameters
+        for parameter, origin in origins.items():
+            context.set_parameter_source(parameter, origin)
         with context, remembering(inputs), open(os.devnull, "w") as nowhere, redirect_stdout(nowhere):
             click.Command.invoke(app.commands[name], context)
 
 
-def _no_order() -> tuple[str, dict[str, object], dict[str, bytes]] | None:
+def _no_order() -> tuple[str, dict[str, Any], dict[str, Any], dict[str, bytes]] | None:
     return None
 
 
@@ -39,5 +42,6 @@ def leading(context: click.Context, inputs: dict[str, bytes]) -> Iterator[None]:
     with ranks.sharing(True):
         if ranks.count() > 1:
             context.obj.append(context.command.name)
-            ranks.from_first(lambda: (context.command.name, context.params, inputs))
+            origins = {name: context.get_parameter_source(name) for name in context.params}
+            ranks.from_first(lambda: (context.command.name, context.params, origins, inputs))
         yield

@@ -129,7 +129,9 @@ class _Curved(Summed):
         with ranks.together("an adjoint"):
             own = self.own.hessian(pull)
         return lambda change, weigh: _sum(
-            "a product with the Hessian", change, lambda: own(change, lambda data: weigh(ranks.total(data, "a product J v")))
+            "a product with the Hessian",
+            change,
+            lambda: own(change, lambda data: weigh(ranks.total(data, "a product J v"))),
         )
 
 
