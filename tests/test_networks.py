@@ -108,7 +108,6 @@ def manufactured_error(count):
 
 def test_induction_is_of_second_order():
     errors = [manufactured_error(count) for count in (6, 12, 24)]  # the last by multigrid
-    print(errors, np.log2(errors[:-1]) - np.log2(errors[1:]))
     assert np.log2(errors[:-1]) - np.log2(errors[1:]) == pytest.approx([2, 2], abs=0.1)
 
 
@@ -119,8 +118,7 @@ def test_induction_in_a_whole_space():
     found = Induction(bs.grid([lines] * 3), [source], 100.0).predict(5.0, receivers).ravel()
     distance = np.linalg.norm(receivers - source, axis=1)
     exact = -200 * np.pi * MU / 5.0 * (1 + ((receivers - source)[:, 2] / distance) ** 2) / (8 * np.pi * distance)
-    print(found / exact)
-    assert found == pytest.approx(exact, rel=0.04)
+    assert found == pytest.approx(exact, rel=0.03)
 
 
 def test_induction_derivatives():

@@ -63,9 +63,7 @@ def contact(left, right, at):
 
 
 def error(computed, survey, potential):
-    worst = np.abs(computed / resistances(survey, potential) - 1).max()
-    print(f"{100 * worst:.2f} %")
-    return worst
+    return np.abs(computed / resistances(survey, potential) - 1).max()
 
 
 def layered_error(survey, bottom, slope=0.0):

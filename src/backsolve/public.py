@@ -23,8 +23,10 @@ from backsolve.methods.coupled.domains import Schwarz
 from backsolve.methods.coupled.newton import AllAtOnce
 from backsolve.methods.coupled.schur import Schur
 from backsolve.methods.driver import solve
+from backsolve.methods.quasi import LBFGS, QuasiNewton
 from backsolve.methods.reduced import GaussNewton, Newton
 from backsolve.methods.schedules import Iterated, LCurve
+from backsolve.methods.secant import Secant
 from backsolve.methods.sources.coupled import CoupledMultigrid
 from backsolve.methods.sources.multigrid import Multigrid
 from backsolve.methods.sources.shifted import Shifted
@@ -51,6 +53,7 @@ if TYPE_CHECKING:
 __all__ = [
     "H1",
     "L2",
+    "LBFGS",
     "AllAtOnce",
     "AugmentedLagrangian",
     "Bounds",
@@ -76,10 +79,12 @@ __all__ = [
     "PointSource",
     "Posterior",
     "Problem",
+    "QuasiNewton",
     "Result",
     "Scalar",
     "Schur",
     "Schwarz",
+    "Secant",
     "Shifted",
     "SolveError",
     "Survey",

@@ -6,7 +6,7 @@ precision. The solution is in double, and from it the residual is worked out afr
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from backsolve.linalg.coarsening import coarsen
 from backsolve.linalg.lanes import GROUP, rows_of, zeros
 from backsolve.linalg.sweeps import LENGTH, PRODUCT, SCALE, STRIDE, TURN
 
+_Triangles: TypeAlias = tuple[Indices, Indices, Array, Indices, Indices, Array]
+_Stage: TypeAlias = tuple[*_Triangles, Array, int, Indices, Array, Array, Array]
+
 _COARSEST = 200
 _REFRESH = 1e-4  # the fall of the residual that single precision is trusted to follow
 _LIMIT = 300
@@ -24,7 +27,7 @@ _LIMIT = 300
 
 @dataclass(frozen=True, eq=False)
 class _Level:
-    triangles: tuple[Indices, Indices, Array, Indices, Indices, Array]
+    triangles: _Triangles
     inverse: Array
     row_sums: Array
     reach: int
@@ -123,16 +126,16 @@ class Multigrid:
 
     def _cycle(self, work: list[Array], lanes: Array, sums: Array, stepping: bool) -> Array:
         """Precondition the residual. Returns the product of the two."""
-        stages: list[tuple[Any, ...]] = [
-            (*level.triangles, level.inverse, level.reach, *transfer, vectors[0], vectors[1])
-            for level, transfer, vectors in zip(self._levels, self._transfers, work, strict=False)
+        stages: list[_Stage] = [
+            (*level.triangles, level.inverse, level.reach, parents, weights, fine[0], fine[1])
+            for level, (parents, weights), fine in zip(self._levels, self._transfers, work, strict=False)
         ]
-        for depth, stage in enumerate(stages):
-            work[depth + 1][0] = 0.0
-            sweeps.descend(*stage, work[depth + 1][0], lanes, stepping and depth == 0)
+        for stage, coarse in zip(stages, work[1:], strict=True):
+            coarse[0] = 0.0
+            sweeps.descend(*stage, coarse[0], lanes, stepping and coarse is work[1])
         work[-1][1] = self._coarsest @ work[-1][0]
-        for depth, stage in reversed(list(enumerate(stages))):
-            sweeps.ascend(*(*stage, work[depth + 1][1], sums))
+        for stage, coarse in zip(stages[::-1], work[:0:-1], strict=True):
+            sweeps.ascend(*stage, coarse[1], sums)
         return np.array(sums[PRODUCT])
 
 

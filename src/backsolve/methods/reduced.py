@@ -4,15 +4,17 @@ Convergence is judged by how far the objective could still fall, relative to its
 on neither the mesh nor the units.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import sqrt
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 from backsolve.arrays import Array, Operator, Sparse
 from backsolve.errors import InputError
 from backsolve.inverse.objective import Objective, Point
 from backsolve.linalg.krylov import Solved, conjugate_gradients
-from backsolve.linalg.search import backtrack
+from backsolve.linalg.search import Found, backtrack
 from backsolve.methods.contract import Aim, Step
 from backsolve.methods.forecast import Direction, aim_step
 from backsolve.methods.smoothing import Smoothing
@@ -27,6 +29,13 @@ _NEAR = 0.1  # the gain below which the exact Hessian is trusted
 class Preconditioning(Protocol):
     def at(self, point: Point, weight: float) -> Operator:
         """Nearly the inverse of the reduced Hessian. Called once a step, after the smoothing's update."""
+
+
+@runtime_checkable
+class Learning(Protocol):
+    """A preconditioning that improves by seeing the products which CG asks for."""
+
+    def gauss_newton(self, point: Point, direction: Array) -> Array: ...
 
 
 class Preconditioner(Protocol):
@@ -55,8 +64,8 @@ class GaussNewton:
         if given is not None and (isinstance(given, type) or not hasattr(given, "begin")):
             raise InputError(f"{given!r} is no preconditioner of the reduced Hessian")
 
-    def begin(self, objective: Objective, variable: Array) -> "_Run":
-        return _Run(self, objective.at(variable))
+    def begin(self, objective: Objective, variable: Array) -> "NewtonRun":
+        return NewtonRun(self, objective.at(variable))
 
 
 @dataclass(frozen=True)
@@ -67,13 +76,14 @@ class Newton(GaussNewton):
     exact: ClassVar[bool] = True
 
 
-class _Run:
+class NewtonRun:
     def __init__(self, method: GaussNewton, point: Point) -> None:
         self._method, self.iterate = method, point
         self._smoothing = Smoothing(point.objective)
         chosen = method.preconditioner
         self._preconditioning = self._smoothing if chosen is None else chosen.begin(point.objective, self._smoothing)
         self._gain = 1.0
+        self._forecasts = not method.exact and chosen is None and method.forcing is None
         if method.exact:
             point.require_second_derivatives()
 
@@ -86,8 +96,7 @@ class _Run:
 
     def step(self, aim: Aim) -> Step:
         point, objective = self.iterate, self.iterate.objective
-        forecasts = not self._method.exact and self._method.preconditioner is None and self._method.forcing is None
-        aimed = aim.goal is not None and (forecasts or aim.weight is None)
+        aimed = aim.goal is not None and (self._forecasts or aim.weight is None)
         hessian = self._smoothing.update(point.variable, majorize=aimed)
         if aimed:
             assert aim.goal is not None
@@ -97,14 +106,14 @@ class _Run:
             direction = self._solve(hessian.matrix, aim.weight)
         weight, step = direction.weight, direction.step
         value = point.value(weight)
-        slope = float((point.gradient + weight * objective.penalty.gradient(point.variable)) @ step)
+        slope = float(self._gradient(point, weight) @ step)
         possible, noise = direction.remaining - slope / 2.0, _ROUNDING * objective.misfit.scale
 
         def evaluate(length: float) -> tuple[float, Point]:
             trial = objective.at(point.variable + length * step, point.response)
             return trial.value(weight), trial
 
-        found = backtrack(evaluate, value, slope, objective.variables.longest(step))
+        found = self._search(evaluate, direction, value, slope)
         if aimed and not hessian.constant:
             possible *= _MAJORIZED
         settled = possible <= self._method.tolerance**2 * value + noise
@@ -115,9 +124,17 @@ class _Run:
         self._gain = min(possible / value, 1.0) if value > 0.0 else 0.0
         return Step(weight, found.length, direction.iterations, self._gain, settled, found.trouble)
 
+    def _gradient(self, point: Point, weight: float) -> Array:
+        return point.gradient + weight * point.objective.penalty.gradient(point.variable)
+
+    def _search(
+        self, evaluate: Callable[[float], tuple[float, Point]], direction: Direction, value: float, slope: float
+    ) -> Found[Point]:
+        return backtrack(evaluate, value, slope, self.iterate.objective.variables.longest(direction.step))
+
     def _solve(self, matrix: Sparse, weight: float) -> Direction:
         point = self.iterate
-        gradient = point.gradient + weight * point.objective.penalty.gradient(point.variable)
+        gradient = self._gradient(point, weight)
         preconditioner = self._preconditioning.at(point, weight)
         forcing = self._method.forcing or (1e-7 if len(gradient) <= _FEW else min(0.3, max(sqrt(self._gain), 0.01)))
 
@@ -137,5 +154,6 @@ class _Run:
             if solved.converged:
                 return Direction(solved.solution, weight, solved.iterations, solved.residual**2 / 2.0)
             spent = solved.iterations
-        solved = solve(point.gauss_newton)
+        learner = self._preconditioning
+        solved = solve(partial(learner.gauss_newton, point) if isinstance(learner, Learning) else point.gauss_newton)
         return Direction(solved.solution, weight, spent + solved.iterations, solved.residual**2 / 2.0)

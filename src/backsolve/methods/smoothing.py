@@ -24,6 +24,7 @@ class Smoothing:
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self._hessian: Hessian | None = None
+        self._made: tuple[Hessian | None, Sparse] = None, None
         self._definite: Definite | None = None
         self._solver: BlockSolver | None = None
 
@@ -48,12 +49,21 @@ class Smoothing:
         assert self._hessian is not None
         return self._hessian.matrix
 
-    def solve(self, rhs: Array) -> Array:
-        """With the last Hessian, made definite. Unregularized entries pass unchanged."""
-        if self._solver is None:
+    @property
+    def shifted(self) -> Sparse:
+        """The last Hessian, made definite, with ones for unregularized entries. The same object while that holds."""
+        if self._made[0] is not self._hessian:
             assert self._hessian is not None
             matrix = self._objective.penalty.definite(self._hessian)
-            matrix = with_symmetric_pattern(matrix + sparse.diags_array((matrix.diagonal() == 0.0) * 1.0))
+            self._made = (
+                self._hessian,
+                with_symmetric_pattern(matrix + sparse.diags_array((matrix.diagonal() == 0.0) * 1.0)),
+            )
+        return self._made[1]
+
+    def solve(self, rhs: Array) -> Array:
+        if self._solver is None:
+            matrix = self.shifted
             if self._definite is None or not np.array_equal(self._definite.pattern.indices, matrix.indices):
                 self._definite = Definite(matrix, self._objective.positions, _TOLERANCE)
             self._solver = self._definite.solver(matrix)

@@ -9,14 +9,22 @@ from backsolve.methods.coupled.distributed import PETSc
 from backsolve.methods.coupled.domains import Schwarz
 from backsolve.methods.coupled.newton import AllAtOnce
 from backsolve.methods.coupled.schur import Schur
+from backsolve.methods.quasi import LBFGS, QuasiNewton
 from backsolve.methods.reduced import GaussNewton, Newton
 from backsolve.methods.schedules import Iterated, LCurve
+from backsolve.methods.secant import Secant
 from backsolve.methods.sources.coupled import CoupledMultigrid
 from backsolve.methods.sources.multigrid import Multigrid
 from backsolve.methods.sources.shifted import Shifted
 from backsolve.methods.weights import Discrepancy, Rule
 
-METHODS: dict[str, Callable[..., Method]] = {"gauss-newton": GaussNewton, "newton": Newton, "all-at-once": AllAtOnce}
+METHODS: dict[str, Callable[..., Method]] = {
+    "gauss-newton": GaussNewton,
+    "newton": Newton,
+    "all-at-once": AllAtOnce,
+    "quasi-newton": QuasiNewton,
+    "l-bfgs": LBFGS,
+}
 PARTS: dict[str, dict[str, Callable[..., object]]] = {
     "preconditioner": {
         "schwarz": Schwarz,
@@ -26,7 +34,9 @@ PARTS: dict[str, dict[str, Callable[..., object]]] = {
         "multigrid": Multigrid,
         "shifted": Shifted,
         "coupled-multigrid": CoupledMultigrid,
+        "secant": Secant,
     },
+    "secant": {"secant": Secant},
     "inner": {"schwarz": Schwarz},
 }
 """The arguments of a method that are themselves chosen by name."""

@@ -1,0 +1,89 @@
+"""One misfit and gradient of the large survey, in a process of its own: python -m benchmarks.haber_gradient IN OUT"""
+
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+import backsolve as bs
+from backsolve.inverse.objective import Objective
+from backsolve.linalg import lanes, threads
+from benchmarks import haber_cases as cases
+from benchmarks.common import measure
+
+OURS = [sys.executable, "-m", "benchmarks.haber_gradient"]
+
+
+@dataclass(frozen=True)
+class Timed:
+    seconds: float
+    megabytes: float
+    gradient: np.ndarray
+
+    def error(self, exact):
+        return float(np.linalg.norm(self.gradient - exact.gradient) / np.linalg.norm(exact.gradient))
+
+
+def timed(command, cells, *arguments):
+    """At the model half way to the true one. The process first takes a gradient at another, and nothing is reused."""
+    data, model = cases.large_data(33), np.log(cases.peaks(cases.cube(cells).centres.T)) / 2
+    with tempfile.TemporaryDirectory() as scratch:
+        given, found = Path(scratch) / "problem.npz", Path(scratch) / "gradient.npy"
+        np.savez(
+            given, model=model, sources=cases.large_survey()[0], receivers=data.where, values=data.values, sd=data.sd
+        )
+        run = measure([*command, given, found, *arguments])
+        return Timed(float(run.output.split()[-1]), run.megabytes, np.load(found))
+
+
+def _fastest(work, repeats):
+    seconds = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        seconds.append(time.perf_counter() - began)
+    return min(seconds)
+
+
+def bandwidths():
+    """In GB/s on all threads: of the 65³ solve, counting each array once for each read and write; and of x += y."""
+    mesh = cases.cube(65)
+    network = bs.InsulatedBox(mesh, cases.large_survey()[0])._network
+    solver = network.solver(cases.peaks(mesh.centres.T))
+    rhs = lanes.zeros((solver.sizes[0], lanes.WIDTH), float)
+    rhs[np.random.default_rng(0).choice(len(rhs), (2, lanes.WIDTH)), np.arange(lanes.WIDTH)] = [[1.0], [-1.0]]
+    seconds = _fastest(lambda: threads.each(solver.solve_block, [rhs] * threads.count()), 3)
+    row = 4 * lanes.WIDTH
+    matrices = [
+        8 * int(level.triangles[0][-1] + level.triangles[3][-1]) + 12 * len(level.inverse) for level in solver._levels
+    ]
+    # Down, a level reads b, writes x and adds to the coarse b. Up, it reads b and the coarse x, and updates x.
+    cycle = sum(
+        2 * matrix + fine * (5 * row + 16 * lanes.GROUP) + 4 * coarse * row
+        for matrix, fine, coarse in zip(matrices, solver.sizes, solver.sizes[1:], strict=False)
+    )
+    # CG updates the direction, its image, the residual and the solution, which is in double precision.
+    moved = (solver.iterations + 1) * cycle + solver.iterations * (matrices[0] + 10 * row * solver.sizes[0])
+    x, y = np.ones((2, 2**25))
+    streaming = _fastest(lambda: threads.each(lambda s: np.add(x[s], y[s], out=x[s]), threads.shares(len(x))), 5)
+    return threads.count() * moved / seconds / 1e9, 3 * x.nbytes / streaming / 1e9
+
+
+def main(source, target, tolerance=None):
+    given = np.load(source)
+    model, settings = given["model"], {} if tolerance is None else {"tolerance": float(tolerance)}
+    box = bs.InsulatedBox(cases.cube(round(len(model) ** (1 / 3))), given["sources"], **settings)
+    with threads.blas_threads(1):
+        objective = Objective(bs.Problem(box, bs.Observations(given["receivers"], given["values"], given["sd"])))
+        for variable in (0 * model, model)[tolerance is not None :]:
+            began = time.perf_counter()
+            gradient = objective.at(variable).gradient
+    print(time.perf_counter() - began)
+    np.save(target, gradient)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

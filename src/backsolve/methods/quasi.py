@@ -1,0 +1,139 @@
+"""Quasi-Newton methods: a step costs one forward and one adjoint solve, unless the line search needs more."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from math import inf
+from typing import ClassVar
+
+from backsolve.arrays import Array, Sparse
+from backsolve.errors import InputError
+from backsolve.inverse.objective import Objective, Point
+from backsolve.linalg.search import Found, wolfe
+from backsolve.methods.forecast import Direction
+from backsolve.methods.reduced import GaussNewton, NewtonRun
+from backsolve.methods.secant import Secant, require_memory
+
+_LEAST = 1e-12  # damping
+_LOOSE = 100.0  # how far that bound may exceed what the tolerance asks
+
+
+@dataclass(frozen=True)
+class QuasiNewton:
+    """Steps by (ĴᵀĴ + weight R″) s = −g, with the regularizer's true Hessian and a `Secant` for the sensitivity.
+
+    It has converged when the objective can fall by less than `tolerance`² of itself as far as Ĵ tells, and by less
+    than a hundred times that whatever the sensitivity.
+    """
+
+    secant: Secant = field(default_factory=Secant)
+    tolerance: float = 1e-3
+    name: ClassVar[str] = "structured quasi-Newton"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.secant, Secant):
+            raise InputError(f"expected something like Secant('rank-one'), not {self.secant!r}")
+        GaussNewton(tolerance=self.tolerance)
+
+    def begin(self, objective: Objective, variable: Array) -> "_Structured":
+        return _Structured(self, objective.at(variable))
+
+
+@dataclass(frozen=True)
+class LBFGS:
+    """Limited-memory BFGS (Nocedal 1980) on the whole objective, started from the regularizer's Hessian."""
+
+    memory: int = 20
+    tolerance: float = 1e-3
+    name: ClassVar[str] = "L-BFGS"
+
+    def __post_init__(self) -> None:
+        require_memory(self.memory)
+        GaussNewton(tolerance=self.tolerance)
+
+    def begin(self, objective: Objective, variable: Array) -> "_Limited":
+        return _Limited(self, objective.at(variable))
+
+
+class _Run(NewtonRun):
+    """Takes its steps from a model of the Hessian alone, and searches along them for the strong Wolfe conditions."""
+
+    def __init__(self, tolerance: float, point: Point) -> None:
+        super().__init__(GaussNewton(tolerance=tolerance), point)
+        self._forecasts = False
+
+    def _gradient(self, point: Point, weight: float) -> Array:
+        return point.exact_gradient + weight * point.objective.penalty.gradient(point.variable)
+
+    def _search(
+        self, evaluate: Callable[[float], tuple[float, Point]], direction: Direction, value: float, slope: float
+    ) -> Found[Point]:
+        def derivative(point: Point) -> float:
+            return float(self._gradient(point, direction.weight) @ direction.step)
+
+        # The objective is never negative, so a parabola with this slope turns before 2 value / |slope|.
+        reach = self.iterate.objective.variables.longest(direction.step)
+        first = min(reach, 2.0 * value / -slope) if slope < 0.0 else reach
+        found = wolfe(evaluate, derivative, value, slope, first, reach if reach < 1.0 else inf)
+        if found.trial is not None:
+            self._searched(found.length / max(1.0 - derivative(found.trial) / slope, 0.1))
+        return found
+
+    def _searched(self, best: float) -> None:
+        """The length that would have been best."""
+
+
+class _Structured(_Run):
+    """Where Ĵ is still blind, the model has only the regularizer's curvature, and its steps are far too long.
+
+    So the weight in the model is raised, as by Levenberg: by what the last step should have been shortened, and
+    then halved. That leaves whole the part of the step that Ĵ knows, which a line search would shorten with the rest.
+    """
+
+    def __init__(self, method: QuasiNewton, point: Point) -> None:
+        super().__init__(method.tolerance, point)
+        self._model = method.secant.begin(point.objective, self._smoothing)
+        self._damping = 1.0
+
+    def _solve(self, matrix: Sparse, weight: float) -> Direction:
+        self._model.arrive(self.iterate, self.iterate.exact_gradient, weight)
+        gradient = self._gradient(self.iterate, weight)
+        step = -self._model.inverse(self._damping)(gradient)
+        forgone = float(gradient @ (self._model.inverse()(gradient) + step)) / 2.0 if self._damping > 1.0 else 0.0
+        promised = -float(gradient @ step) / 2.0
+        if self._model.metric is not None and promised + forgone <= self._method.tolerance**2 * self.iterate.value(
+            weight
+        ):
+            # Ĵ may overstate the curvature, so convergence needs the bound that the regularizer alone gives, too.
+            bound = float(gradient @ self._smoothing.solve(gradient)) / (2.0 * weight)
+            forgone = max(forgone, bound / _LOOSE - promised)
+        return Direction(step, weight, 0, max(forgone, 0.0))
+
+    def _searched(self, best: float) -> None:
+        # An unknown without a regularizer has a mere guess at its curvature, which may as well be too large.
+        self._damping = max(self._damping / (2.0 * best), _LEAST if self._model.metric is None else 1.0)
+
+
+class _Limited(_Run):
+    """Keeps the changes of the two gradients apart, so that its pairs hold at any weight."""
+
+    def __init__(self, method: LBFGS, point: Point) -> None:
+        super().__init__(method.tolerance, point)
+        self._pairs: deque[list[Array]] = deque(maxlen=method.memory)
+        self._last: tuple[Array, Array, Array] | None = None
+
+    def _solve(self, matrix: Sparse, weight: float) -> Direction:
+        point = self.iterate
+        now = point.variable, point.exact_gradient, point.objective.penalty.gradient(point.variable)
+        if self._last is not None:
+            self._pairs.append([new - old for new, old in zip(now, self._last, strict=True)])
+        self._last = now
+        pairs = [(s, y) for s, by_data, by_penalty in self._pairs if s @ (y := by_data + weight * by_penalty) > 0.0]
+        step, shares = -self._gradient(point, weight), []
+        for s, y in reversed(pairs):
+            shares.append(s @ step / (s @ y))
+            step -= shares[-1] * y
+        step = self._smoothing.at(point, weight)(step)
+        for (s, y), share in zip(pairs, reversed(shares), strict=True):
+            step += (share - y @ step / (s @ y)) * s
+        return Direction(step, weight, 0, 0.0)

@@ -1,0 +1,157 @@
+"""A secant approximation Ĵ of the sensitivity, of low rank (Haber 2003).
+
+Over a step s, let y be the change of the weighted residuals and q that of the misfit's gradient. Then
+
+    Ĵ s = y     the first secant equation, which every update meets;
+    Ĵᵀy = q     the second, which can hold as well only if qᵀs = yᵀy.
+
+With e = y − Ĵs, f = q − Ĵᵀy and an inner product N of the unknowns, the updates are
+
+    broyden     e (Ns)ᵀ / sᵀNs                                   (6)
+    rank-one    e fᵀ / fᵀs, or Broyden's if |fᵀs| is too small    (16), (17)
+    rank-two    Broyden's, plus y (f − Ns fᵀs / sᵀNs)ᵀ / yᵀy      (22)
+
+Ĵ is kept as UVᵀ with orthonormal U. Each update stays in the span of the y, so it adds one column at most. When the
+memory is full, the direction that matters least beside the regularizer goes, before the update and not after it.
+"""
+
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.linalg.blas import dger
+
+from backsolve.arrays import Array, Operator, Sparse
+from backsolve.errors import InputError, unknown_name
+from backsolve.inverse.objective import Objective, Point
+from backsolve.methods.smoothing import Smoothing
+
+_UPDATES = ("broyden", "rank-one", "rank-two")
+_SAFE = 1e-5  # the least cosine between f and s
+
+
+@dataclass(frozen=True)
+class Secant:
+    """Ĵ, of rank `memory` at most. As a preconditioner of `GaussNewton` it learns from CG's products too."""
+
+    update: Literal["broyden", "rank-one", "rank-two"] = "rank-one"
+    memory: int = 20
+
+    def __post_init__(self) -> None:
+        if self.update not in _UPDATES:
+            raise unknown_name("update", self.update, _UPDATES)
+        require_memory(self.memory)
+
+    def begin(self, objective: Objective, smoothing: Smoothing) -> "SecantHessian":
+        return SecantHessian(self, objective, smoothing)
+
+
+def require_memory(memory: int) -> None:
+    if not isinstance(memory, int | np.integer) or memory < 1:
+        raise InputError(f"memory is a number of vectors, 1 or more, not {memory!r}")
+
+
+class LowRank:
+    """Ĵ = leftᵀ right. `smoothed` is `right` with the regularizer's inverse Hessian R⁻¹ applied to each row."""
+
+    def __init__(self, settings: Secant, data: int, volumes: Array) -> None:
+        self._settings, self._volumes, self.rank = settings, volumes, 0
+        room = min(settings.memory, data)
+        self._stores = [np.zeros((room, size)) for size in (data, len(volumes), len(volumes))]
+
+    @property
+    def parts(self) -> list[Array]:
+        """left, right and smoothed"""
+        return [store[: self.rank] for store in self._stores]
+
+    def update(self, s: Array, y: Array, q: Array, normal: Array, smooth: Operator) -> None:
+        """`normal` is Ns, and `smooth` is R⁻¹."""
+        self._span(y)
+        left, right, smoothed = self.parts
+        y, kind = left @ y, self._settings.update
+        e, f, normal = y - right @ s, q - y @ right, normal / (normal @ s)
+        terms = [(e, normal)]
+        if kind == "rank-two":
+            terms.append((y / (y @ y), f - (f @ s) * normal))
+        if kind == "rank-one" and (f @ s) ** 2 > _SAFE**2 * (self._volumes @ s**2) * (f @ (f / self._volumes)):
+            terms = [(e / (f @ s), f)]
+        for column, row in terms:
+            for rows, added in ((right, row), (smoothed, smooth(row))):
+                dger(1.0, added, column, a=rows.T, overwrite_a=True)
+
+    def _span(self, y: Array) -> None:
+        """Make the rows of `left` span y."""
+        if self.rank == self._settings.memory < len(y):
+            _, right, smoothed = self.parts
+            turn = np.linalg.eigh(right @ smoothed.T)[1][:, 1:].T
+            for rows in self.parts:
+                rows[:-1], rows[-1] = turn @ rows, 0.0
+            self.rank -= 1
+        left = self.parts[0]
+        new = y - (left @ y) @ left
+        new -= (left @ new) @ left
+        if (length := np.linalg.norm(new)) > 1e-10 * np.linalg.norm(y):
+            self._stores[0][self.rank] = new / length
+            self.rank += 1
+
+    def inverse(self, smooth: Operator, weight: float) -> Operator:
+        """(ĴᵀĴ + weight R)⁻¹ by Woodbury's formula, arranged so that errors of `smooth` are not magnified."""
+        _, right, smoothed = self.parts
+        gram = right @ smoothed.T
+        squares, turn = np.linalg.eigh((gram + gram.T) / 2.0)
+        small = turn / (weight + np.maximum(squares, 0.0)) @ turn.T
+
+        def apply(vector: Array) -> Array:
+            shares = small @ (smoothed @ vector)
+            rest = smooth(vector - shares @ right) / weight
+            return np.asarray(rest + (small @ (shares - right @ rest)) @ smoothed)
+
+        return apply
+
+
+class SecantHessian:
+    """Follows a solve, and inverts ĴᵀĴ + weight R″."""
+
+    def __init__(self, settings: Secant, objective: Objective, smoothing: Smoothing) -> None:
+        self._objective, self._smoothing = objective, smoothing
+        self._sensitivity = LowRank(settings, len(objective.sampling.values), objective.volumes)
+        self._last: tuple[Array, Array, Array] | None = None
+        self._smooth: Operator = smoothing.solve
+        self._weight = 1.0
+        self.metric: Sparse | None = None
+        """N: the regularizer's Hessian if it has a hold on every unknown, else None for the mass."""
+
+    def arrive(self, point: Point, gradient: Array, weight: float) -> None:
+        """Learn from the step that led to this point, whose misfit has this gradient."""
+        base, scale = self._smoothing.at(point, weight), weight or 1.0
+        self._smooth, self._weight = lambda vector: scale * base(vector), scale
+        held = weight > 0.0 and not self._objective.penalty.groups(regularized=False)
+        earlier, self.metric = self.metric, self._smoothing.shifted if held else None
+        if self.metric is None or self.metric is not earlier:
+            for row, smoothed in zip(*self._sensitivity.parts[1:], strict=True):
+                smoothed[:] = self._smooth(row)
+        now = point.variable, point.fit.residual, gradient
+        if self._last is not None:
+            self._learn(point, *(new - old for new, old in zip(now, self._last, strict=True)))
+        self._last = now
+
+    def inverse(self, damping: float = 1.0) -> Operator:
+        """With the weight times `damping`. It holds until more is learnt."""
+        return self._sensitivity.inverse(self._smooth, damping * self._weight)
+
+    def at(self, point: Point, weight: float) -> Operator:
+        self.arrive(point, point.gradient, weight)
+        return deepcopy(self._sensitivity).inverse(self._smooth, self._weight)  # CG needs it to hold still
+
+    def gauss_newton(self, point: Point, direction: Array) -> Array:
+        change = point.apply(direction)
+        image = point.transpose(point.fit.stiffness * change)
+        self._learn(point, direction, point.fit.slope * change, image)
+        return image
+
+    def _learn(self, point: Point, s: Array, change: Array, q: Array) -> None:
+        y = change * np.sqrt(point.fit.stiffness) / np.abs(point.fit.slope)
+        if s.any() and y.any():
+            normal = self._objective.volumes * s if self.metric is None else self.metric @ s
+            self._sensitivity.update(s, y, q, normal, self._smooth)
