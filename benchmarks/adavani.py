@@ -177,7 +177,7 @@ def comparison(_):
 
     def row(name):
         hessian, weight = Hessian(cases[name][0]()), cases[name][1]
-        counts = (hessian.count(each, weight, limit=2000) for each in (None, bs.Shifted(), bs.Multigrid()))
+        counts = (hessian.count(each, weight, limit=300) for each in (None, bs.Shifted(), bs.Multigrid()))
         return name, weight, *(f"{count} in {count.seconds:.2g} s" for count in counts)
 
     Hessian(heat(bs.grid(64), 4)).count(bs.Multigrid(), 1e-6)  # loads the kernels
@@ -208,20 +208,23 @@ def memory(_):
 
 
 def headline():
+    """Plain CG would take many minutes, so it is cut short, and the speed-up is a lower bound."""
     def count(hessian, preconditioner, weight):
-        found = hessian.count(preconditioner, weight, limit=5000)
+        found = hessian.count(preconditioner, weight)
         if not found.converged:
             sys.exit(f"{preconditioner} did not converge")
         return found
 
+    Hessian(heat(bs.grid((8, 8)), 2)).count(bs.Shifted(), 1e-9)  # loads the kernels
     plane = Hessian(heat(bs.grid((128, 128)), 64))
     figures = {
         "pcg_multigrid_1023": count(line(1023, 1023), bs.Multigrid(), WEIGHTS[1023]).iterations,
         "pcg_best_1023": count(line(1023, 1023), bs.Shifted(), WEIGHTS[1023]).iterations,
         "pcg_partial_255": count(line(255, 255, 1.0, "I", True), bs.Multigrid(), PARTIAL_WEIGHTS[255]).iterations,
         "pcg_2d_127": (best := count(plane, bs.Shifted(), 1e-9)).iterations,
-        "cg_2d_127": (plain := count(plane, None, 1e-9)).iterations,
-        "speedup_over_cg": round(plain.seconds / best.seconds, 1),
+        "speedup_over_cg": round((plain := plane.count(None, 1e-9, limit=60)).seconds / best.seconds, 1),
+        "cg_iterations": plain.iterations,
+        "cg_converged": plain.converged,
     }
     print(json.dumps(figures))
 
