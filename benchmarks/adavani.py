@@ -158,7 +158,7 @@ def refinement(_):
         counts = (hessian.count(each, weight) for each in (bs.Shifted(), bs.Multigrid()) for weight in (1e-9, 0.0))
         return " × ".join(map(str, cells)), *counts
 
-    grids = [(n, n) for n in (32, 64, 128, 256)] + [(n, n, n) for n in (16, 24, 32)]
+    grids = [(n, n) for n in (32, 64, 128, 256)] + [(n, n, n) for n in (8, 12, 16, 24)]
     columns = [f"{name}, weight {weight}" for name in ("Shifted", "Multigrid") for weight in ("1e-9", "0")]
     print_table("PCG under refinement, 8 steps", ["cells", *columns], map(row, grids))
 
@@ -171,13 +171,15 @@ def comparison(_):
         "1D, case I, 7 sensors": (lambda: heat(bs.grid(256), 255, case="I", sensors=SEVEN), 3e-6),
         "63², 32 steps": (lambda: heat(bs.grid((64, 64)), 32), 1e-9),
         "63², case II": (lambda: heat(bs.grid((64, 64)), 32, case="II"), 1e-9),
-        "63², 49 sensors": (lambda: heat(bs.grid((64, 64)), 32, sensors=sensors), 1e-6),
+        "31², 16 steps, 49 sensors": (lambda: heat(bs.grid((32, 32)), 16, sensors=sensors), 1e-6),
         "23³, 8 steps": (lambda: heat(bs.grid((24, 24, 24)), 8), 1e-9),
     }
 
+    limits = {None: 200, bs.Shifted(): 200, bs.Multigrid(): 50}
+
     def row(name):
         hessian, weight = Hessian(cases[name][0]()), cases[name][1]
-        counts = (hessian.count(each, weight, limit=300) for each in (None, bs.Shifted(), bs.Multigrid()))
+        counts = (hessian.count(each, weight, limit=most) for each, most in limits.items())
         return name, weight, *(f"{count} in {count.seconds:.2g} s" for count in counts)
 
     Hessian(heat(bs.grid(64), 4)).count(bs.Multigrid(), 1e-6)  # loads the kernels
@@ -209,6 +211,7 @@ def memory(_):
 
 def headline():
     """Plain CG would take many minutes, so it is cut short, and the speed-up is a lower bound."""
+
     def count(hessian, preconditioner, weight):
         found = hessian.count(preconditioner, weight)
         if not found.converged:
@@ -222,7 +225,7 @@ def headline():
         "pcg_best_1023": count(line(1023, 1023), bs.Shifted(), WEIGHTS[1023]).iterations,
         "pcg_partial_255": count(line(255, 255, 1.0, "I", True), bs.Multigrid(), PARTIAL_WEIGHTS[255]).iterations,
         "pcg_2d_127": (best := count(plane, bs.Shifted(), 1e-9)).iterations,
-        "speedup_over_cg": round((plain := plane.count(None, 1e-9, limit=60)).seconds / best.seconds, 1),
+        "speedup_over_cg": round((plain := plane.count(None, 1e-9, limit=150)).seconds / best.seconds, 1),
         "cg_iterations": plain.iterations,
         "cg_converged": plain.converged,
     }
