@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from conftest import ROOT
 from scipy.special import kv
 
 import backsolve as bs
@@ -135,3 +136,21 @@ def test_what_nothing_determines_is_refused(linear):
         bs.Posterior(replace(problem, regularizer=None), result)
     with pytest.raises(bs.InputError, match="correlation length"):
         bs.Matern(0.0)
+
+
+def test_the_manuals_examples(command, tmp_path):
+    page = (ROOT / "docs" / "uncertainty.md").read_text(encoding="utf-8")
+    python, toml = (page.partition(f"```{language}\n")[2].partition("```")[0] for language in ("python", "toml"))
+    exec(python, names := {})
+    truth = 1.0 + names["model"].points[:, 0]
+    assert np.mean((names["lower"] < truth) & (truth < names["upper"])) > 0.9 and (names["fields"] > 0).all()
+
+    (tmp_path / "data.csv").write_text("x,value,sd\n500,6.25,0.01\n")
+    (tmp_path / "case.toml").write_text(
+        'mesh = { cells = 20, size = 1000 }\nunknowns.T = { start = 0.002, map = "log" }\n'
+        f'equation = {{ flux = "T * grad_u", source = 1e-7, dirichlet = 0 }}\nobservations.file = "data.csv"\n{toml}'
+    )
+    assert command("run", "case.toml", "--uncertainty", "-o", "out").returncode == 0
+    table = np.genfromtxt(tmp_path / "out" / "model.csv", delimiter=",", names=True)
+    assert table["resolution"].sum() == pytest.approx(1.0, abs=1e-3)  # one precise datum
+    assert 0.5 < (table["sd"] / table["T"]).min() < 0.95

@@ -111,7 +111,7 @@ def invert_tank(
         problem, notes = _prepare(frame, tank, reference, differences, error or _ERROR, regularizer or TotalVariation())
     problem = replace(problem, robust=robust)
     result = solve(problem, GaussNewton(tolerance=0.05), weight=weight, max_iterations=40, progress=progress)
-    if tank.solids and isinstance(regularizer, TotalVariation | None):
+    if tank.solids and isinstance(regularizer, TotalVariation | None) and isinstance(weight, Discrepancy | None):
         problem, result = _sharpen(problem, result, progress)
     if uncertainty:
         from backsolve.uncertainty.posterior import Posterior
@@ -154,10 +154,7 @@ def _sharpen(problem: Problem, first: Result, progress: Callable[[Record], None]
     if not second.success:
         return problem, replace(first, notes=("No compact solids fit the data, so the image is not sharpened.",))
     note = f"A first image took {first.iterations} iterations. Those listed sharpened it into solids."
-    second = replace(second, pde_solves=first.pde_solves + second.pde_solves, notes=(note,))
-    return steep, second if first.status == "fitted" else replace(
-        second, status=first.status, message=f"Converged, with chi2 = {second.chi2:.4g}."
-    )
+    return steep, replace(second, pde_solves=first.pde_solves + second.pde_solves, notes=(note,))
 
 
 def _prepare(
