@@ -59,8 +59,7 @@ def main() -> None:
         field = (
             "aquifer.transmissivity = { length = 26, sd = 0.73 }\nobservations.sd = 0.005\nobservations.error = 0.03"
         )
-        cases = {"uniform": "", "field": field}
-        cases |= {f"{name}-unpumped": f"{text}\nobservations.pumped = false" for name, text in cases.items()}
+        cases = {"uniform": "", "uniform-unpumped": "observations.pumped = false", "field": field}
 
         def row(name: str) -> list[object]:
             result = run(lauswiesen_case(data, folder, cases[name]), folder / name)

@@ -16,7 +16,6 @@ class Aim:
 
     With a `goal`, a method that can forecast its fit may use instead the largest weight, `floor` or more, at
     which it expects that score. A `weight` of None comes with a goal and no floor: nothing is known yet.
-    A goal of zero asks for the floor itself.
     """
 
     weight: float | None

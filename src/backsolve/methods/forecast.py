@@ -121,8 +121,6 @@ def _for_any_weight(blocks: Array, slopes: Array, near: float | None) -> Callabl
 
 def _choose(score: Callable[[float], float], goal: float, low: float, high: float) -> float:
     """Bisect for the goal. If it is out of reach, settle for nearly all of what can be had."""
-    if goal == 0.0:
-        return low
     roughest, smoothest = score(low), score(high)
     if roughest > goal:
         goal = roughest + 0.02 * min(max(smoothest - roughest, 0.0), roughest)

@@ -31,17 +31,16 @@ class Case:
 def read_case(path: Path) -> Case:
     case = Section.read(path)
     method: Method | None = None
-    rule: Rule | None = None
     if "aquifer" in case or "wells" in case:
-        from backsolve.workflows.case.aquifer import AtPrior, read_aquifer
+        from backsolve.workflows.case.aquifer import read_aquifer
 
         problem, present = read_aquifer(case)
-        method, rule = GaussNewton(tolerance=0.05), AtPrior() if problem.regularizer else None
+        method = GaussNewton(tolerance=0.02)
     else:
         problem, present = _read_problem(case), lambda result: result
     dimension = problem.model.space.mesh.dimension
     solve = case.table("solve").only("method", "weight", "max_iterations")
-    weight = solve.get("weight", float, str, dict, default=rule)
+    weight = solve.get("weight", float, str, dict, default=None)
     return Case(
         problem,
         solve.part("method", METHODS, dimension) if "method" in solve else method,

@@ -1,16 +1,14 @@
 """Hydraulic tomography from a case file."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from backsolve.inverse.observations import Observations
 from backsolve.inverse.problem import Problem
-from backsolve.inverse.result import Record, Recovered, Result
+from backsolve.inverse.result import Recovered, Result
 from backsolve.mesh.mesh import Mesh
-from backsolve.methods.contract import Aim, Stop
-from backsolve.methods.weights import Fixed
 from backsolve.physics.aquifer.drawdowns import fit_theis
 from backsolve.physics.aquifer.model import Site, aquifer
 from backsolve.uncertainty.matern import Matern
@@ -18,17 +16,6 @@ from backsolve.workflows.case.pumping import SECONDS, read_drawdowns
 from backsolve.workflows.case.section import Section
 
 _PER_METRE = {"transmissivity": "conductivity", "storage": "specific_storage"}
-
-
-@dataclass(frozen=True)
-class AtPrior(Fixed):
-    """The prior's own weight. A step with a goal keeps its Krylov basis orthogonal, which saves marches in time."""
-
-    weight: float = 1.0
-
-    def advise(self, history: Sequence[Record]) -> Aim | Stop:
-        advice = super().advise(history)
-        return Aim(self.weight, 0.0, self.weight) if isinstance(advice, Aim) else advice
 
 
 def read_aquifer(case: Section) -> tuple[Problem, Callable[[Result], Result]]:
