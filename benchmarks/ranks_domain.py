@@ -54,7 +54,7 @@ def launch(ranks: int, nodes: int, subdomains: int, steps: int = 20) -> dict[str
 
 
 def headline() -> dict[str, float]:
-    """The subdomains are the same on any number of ranks. Memory peaks in the second step, with the first exact Hessian."""
+    """The subdomains are the same on any number of ranks. Memory peaks with the first exact Hessian."""
     one, two = (launch(ranks, 321, 64) for ranks in (1, 2))
     alone, shared = (launch(ranks, 641, 256, steps=2) for ranks in (1, 4))
     few, many = (launch(ranks, 161, 16) for ranks in (1, 16))
