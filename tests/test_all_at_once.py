@@ -188,3 +188,22 @@ def test_refusals():
     ):
         with pytest.raises(bs.InputError):
             act()
+
+
+@pytest.mark.parametrize("method", [bs.AllAtOnce(), bs.AllAtOnce(start="data"), bs.AllAtOnce(bs.AugmentedLagrangian())])
+def test_a_coefficient_whose_size_the_data_leave_open(method):
+    """Without a source, h shrinks with the coefficient, and an iterate can seem to fit while solving nothing."""
+    model = bs.groundwater(bs.grid((12, 12)), dirichlet={"left": 1.0, "right": 3.0})
+    observations = noisy(model, bump, 5e-3)
+    result = bs.solve(bs.Problem(model, observations, bs.H1()), method)
+    chi2 = np.mean(((model.predict(result.parameter, POINTS) - observations.values) / 5e-3) ** 2)
+    assert result.status == "fitted" and chi2 == pytest.approx(1.0, abs=0.2)
+
+
+def test_stretched_cells():
+    model = bs.groundwater(bs.grid((32, 32), (1000.0, 10.0)), source=1e-5, dirichlet={"left": 0.0, "right": 0.0})
+    heads = model.solve(lambda x: bump(x / [[1000.0], [10.0]]))
+    result = bs.solve(
+        bs.Problem(model, bs.Observations(None, heads, 0.01), bs.H1()), bs.AllAtOnce(bs.Schwarz(16)), weight=1e5
+    )
+    assert result.status == "converged" and max(record.inner_iterations for record in result.history) <= 25

@@ -221,3 +221,31 @@ def diffusion(**options):
 def test_faults_name_the_cause_and_the_place(act, kind, message):
     with pytest.raises(kind, match=message):
         act()
+
+
+@pytest.mark.parametrize("method", [bs.GaussNewton(), bs.Newton()])
+def test_a_start_on_a_maximum_is_left(method):
+    model = bs.Equation(bs.grid(20), lambda grad_u: grad_u, source=lambda m: m**2, dirichlet=0.0, unknown=bs.Scalar())
+    result = bs.solve(bs.Problem(model, bs.Observations(None, lambda x: 2 * x[0] * (1 - x[0]))), method)
+    assert abs(result.parameter[0]) == pytest.approx(2.0)
+
+
+def test_l2_on_a_logarithm_does_not_depend_on_its_unit(heads):
+    def recover(unit):
+        model = bs.groundwater(bs.grid((16, 16)), bs.Field(unit, map=bs.Log()), source=unit, dirichlet=0.0)
+        return bs.solve(bs.Problem(model, heads, bs.L2()), weight=1e3).parameter / unit
+
+    np.testing.assert_allclose(recover(1e-4), recover(1.0), rtol=1e-4)
+
+
+def test_a_known_mask_is_a_condition():
+    masked = diffusion(reaction=lambda u, k: bs.where(k, 9.0, 0.0) * u, known={"k": lambda x: x[0] > 0.5})
+    np.testing.assert_allclose(
+        masked.solve(), diffusion(reaction=lambda u, x: 9.0 * bs.where(x[0] > 0.5, u, 0.0)).solve()
+    )
+
+
+@pytest.mark.parametrize("reaction", [lambda T: 10 * T, lambda u, m=1: m * u])
+def test_doubtful_arguments_are_refused(reaction):
+    with pytest.raises(bs.InputError, match="argument"):
+        diffusion(reaction=reaction)

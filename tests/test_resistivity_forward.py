@@ -83,3 +83,17 @@ def test_derivatives(robust):
     survey = bs.simulate(array("pole-dipole", 12), 30.0, layers=[(2.0, 100.0)], noise=0.02)
     verdict = bs.check_derivatives(bs.survey_problem(survey, robust=robust))
     assert verdict and "dense sensitivity" in verdict.errors, str(verdict)
+
+
+def test_deviated_boreholes_are_buried():
+    survey = boreholes()
+    survey = replace(survey, electrodes=survey.electrodes + 0.02 * survey.electrodes[:, ::-1] * [1, 0])
+    np.testing.assert_allclose(respond(Line(survey), 7.0), resistances(survey, half_space(7.0)), rtol=0.02)
+
+
+def test_a_ditch_between_electrodes_is_meshed():
+    flat = array("dipole-dipole", 12)
+    ditch = replace(flat, topography=[[10.2, 0.0], [10.7, -0.5], [11.4, 0.0]])
+    ours, finer = (Line(ditch, fineness).geometric_factors for fineness in (1, 3))
+    assert np.abs(finer / Line(flat).geometric_factors - 1).max() > 0.1
+    np.testing.assert_allclose(ours, finer, rtol=0.03)

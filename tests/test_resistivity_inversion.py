@@ -131,3 +131,13 @@ def test_real_lines_are_fitted(field_data, name):
 def test_real_crosshole(field_data):
     result = bs.invert(bs.read_survey(field_data / "ert/unified/alert/00.dat"))
     assert result.chi2 <= 2 and len(result.observed) == 1256
+
+
+def test_a_sounding_gives_layers():
+    reach = np.geomspace(2.0, 60.0, 12)
+    electrodes = np.column_stack([np.concatenate([[-0.5, 0.5], -reach, reach]), np.zeros(26)])
+    plan = bs.Survey(electrodes, [(2 + i, 14 + i, 0, 1) for i in range(12)])
+    result = bs.invert(bs.simulate(plan, 100.0, layers=[(4.0, 10.0)], noise=0.02))
+    assert result.status == "fitted" and any("sounding" in note for note in result.notes)
+    assert mean_in(result, -60, 60, 0, 1.5) == pytest.approx(100, rel=0.2) and mean_in(result, -60, 60, 10, 20) < 15
+    assert mean_in(result, 30, 60, 0, 1.5) == pytest.approx(mean_in(result, -5, 5, 0, 1.5), rel=0.05)

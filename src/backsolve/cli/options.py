@@ -24,7 +24,7 @@ weight = click.option(
 buried = click.option(
     "--buried",
     metavar="WHICH",
-    help="The electrodes below the surface: all, none, or numbers such as 3-46,50. [default: those that share x]",
+    help="The electrodes below the surface: all, none, or numbers such as 3-46,50. [default: those above one another]",
 )
 uncertainty = click.option(
     "--uncertainty", is_flag=True, help="Add standard deviations and intervals, by a linearization about the result."

@@ -133,6 +133,17 @@ class Parameterization:
         parts = [self.inverse(name, parameter[where], "the value") for name, where in self.space.slices.items()]
         return np.concatenate(parts)[self.free]
 
+    def centre(self, parameter: Array) -> Array:
+        """For each mapped unknown the variable of this parameter's median, if it is in range; else zero."""
+        centre = np.zeros(self.space.size)
+        with np.errstate(all="ignore"):
+            for name, chosen in self._maps.items():
+                where = self.space.slices[name]
+                centre[where] = np.nan_to_num(
+                    chosen.inverse(np.median(parameter[where], keepdims=True)), posinf=0, neginf=0
+                )
+        return centre
+
     def is_logarithmic(self, name: str) -> bool:
         return isinstance(self._maps.get(name), Log)
 

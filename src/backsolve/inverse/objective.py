@@ -33,7 +33,7 @@ class Objective:
         self.sampling = self.model.sample(problem.observations)
         threshold = HUBER_THRESHOLD if problem.robust else None
         self.misfit = Misfit(self.sampling, problem.observations.relative, threshold)
-        self.penalty = Penalty(problem.regularizer, self.variables)
+        self.penalty = Penalty(problem.regularizer, self.variables, self.model.start)
         self.volumes = self.space.volumes[self.variables.free]
         self.positions = self.space.positions[self.variables.free]
         self._ranges: dict[str, tuple[float, float]] = by_part(self.space, problem.plausible)

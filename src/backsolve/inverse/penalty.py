@@ -28,11 +28,12 @@ class Hessian:
 
 class Penalty:
     def __init__(
-        self, regularizer: Regularizer | Mapping[str, Regularizer] | None, variables: Parameterization
+        self, regularizer: Regularizer | Mapping[str, Regularizer] | None, variables: Parameterization, typical: Array
     ) -> None:
+        """Without a reference, a mapped unknown is drawn to the median of `typical`, whatever its unit."""
         self._variables, self._space = variables, variables.space
         self._terms: dict[str, Term] = {}
-        self._reference = np.zeros(self._space.size)
+        self._reference = variables.centre(typical)
         chosen: dict[str, Regularizer] = by_part(self._space, regularizer)
         self.proper = any(getattr(described, "proper", False) for described in chosen.values())
         """Whether a regularizer is minus the logarithm of a prior as it stands, and so needs the weight 1."""

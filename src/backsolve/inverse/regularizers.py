@@ -45,7 +45,7 @@ class Term(Protocol):
 class Regularizer(Protocol):
     @property
     def reference(self) -> Any:
-        """In physical units, like the start. None means that the mapped variable p is drawn to zero."""
+        """In physical units, like the start. None is zero, or for a mapped unknown the model's own start."""
 
     def bind(self, part: Part) -> Term | None:
         """None if it has no hold on such an unknown, as a gradient has none on a number."""

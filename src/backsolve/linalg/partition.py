@@ -33,7 +33,9 @@ def partition(graph: Sparse, points: Array, count: int) -> Indices:
         return parts
     cuts = np.ones(len(lines), dtype=np.int64)
     for prime in _primes(count):
-        cuts[np.argmax([len(line) for line in lines] / cuts)] *= prime
+        # Across the longest side, for stretched cells are coupled strongly only along their short one.
+        room = np.array([len(line) for line in lines]) >= 2 * prime * cuts
+        cuts[np.argmax(np.ptp(points, axis=0) / cuts * np.where(room, 1.0, 1e-9))] *= prime
     boxes = [
         np.searchsorted((line[1:] + line[:-1]) / 2.0, axis) * cut // len(line)
         for line, axis, cut in zip(lines, points.T, cuts, strict=True)

@@ -168,7 +168,7 @@ class Distributed:
         with ExitStack() as stack:
 
             def own(made: Any) -> Any:
-                stack.callback(made.destroy)
+                stack.callback(made.destroy)  # in parallel, what is left to the garbage collector is not freed
                 return made
 
             operator = smoothed = own(numbering.matrix(rows[entries.row], entries.col, entries.data))
@@ -186,13 +186,14 @@ class Distributed:
             krylov.setTolerances(rtol=tolerance, atol=0.0, divtol=1e300, max_it=_LIMIT)
             with self._defaults():
                 krylov.setFromOptions()
-                fine = preconditioner = krylov.getPC()
+                fine = preconditioner = own(krylov.getPC())
                 if preconditioner.getType() == "mg" and self.lines is not None:
                     preconditioner.setMGInterpolation(1, self._prolongation)
-                    preconditioner.getMGCoarseSolve().setOperators(own(operator.ptap(self._prolongation)))
-                    preconditioner.getMGSmoother(1).setOperators(operator, smoothed)
-                    preconditioner.getMGSmoother(1).setFromOptions()
-                    fine = preconditioner.getMGSmoother(1).getPC()
+                    own(preconditioner.getMGCoarseSolve()).setOperators(own(operator.ptap(self._prolongation)))
+                    smoother = own(preconditioner.getMGSmoother(1))
+                    smoother.setOperators(operator, smoothed)
+                    smoother.setFromOptions()
+                    fine = own(smoother.getPC())
                 if fine.getType() == "asm":
                     blocks = [own(block) for block in self._blocks(matrix)]
                     fine.setASMLocalSubdomains(len(blocks), blocks)
@@ -219,6 +220,7 @@ class Distributed:
             f"{fine}sub_pc_type": "lu",
             f"{fine}sub_pc_factor_mat_solver_type": "mumps" if mumps else "petsc",
         }
+        wanted |= {} if mumps else {f"{fine}sub_pc_factor_mat_ordering_type": "qmd"}
         if self.lines is not None:
             wanted |= {"pc_type": "mg", "pc_mg_levels": 2, "pc_mg_type": "kaskade"}
             wanted |= {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}

@@ -1,5 +1,6 @@
 """Where parameters live: the inner product and the gradient that make a method blind to the mesh's size."""
 
+import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -144,10 +145,21 @@ def place(point: Array) -> str:
     return "(" + ", ".join(f"{round(float(value), 12) + 0.0:.7g}" for value in point) + ")"
 
 
+def call_on(function: Any, points: Array, what: str) -> Any:
+    """A user's function of x."""
+    try:
+        inspect.signature(function).bind(points)
+    except TypeError:
+        raise InputError(f"{what} must take one argument x, whose coordinates are x[0], x[1], ...") from None
+    except ValueError:  # a built-in function has no signature
+        pass
+    with np.errstate(all="ignore"):
+        return function(points.T)
+
+
 def on_points(value: Any, points: Array, what: str) -> Array:
     """A number, an array or a function of x (x[0], x[1], ...), as a value at each point."""
-    with np.errstate(all="ignore"):
-        given = value(points.T) if callable(value) else value
+    given = call_on(value, points, what) if callable(value) else value
     try:
         array = np.asarray(given, dtype=float).ravel()
     except (TypeError, ValueError):

@@ -81,6 +81,7 @@ def aim_step(point: Point, smoothing: Smoothing, matrix: Sparse, goal: float, fl
                 goal,
                 floor or 1e-20 * ceiling,
                 ceiling,
+                0.02 if floor else 0.5,
             )
             coefficients, choose_at = solve(weight), count + 1 + count // 6
         else:
@@ -119,11 +120,11 @@ def _for_any_weight(blocks: Array, slopes: Array, near: float | None) -> Callabl
     return solve
 
 
-def _choose(score: Callable[[float], float], goal: float, low: float, high: float) -> float:
-    """Bisect for the goal. If it is out of reach, settle for nearly all of what can be had."""
+def _choose(score: Callable[[float], float], goal: float, low: float, high: float, forgone: float) -> float:
+    """Bisect for the goal. If it is out of reach, forgo that share of what could be had: it is noise."""
     roughest, smoothest = score(low), score(high)
     if roughest > goal:
-        goal = roughest + 0.02 * min(max(smoothest - roughest, 0.0), roughest)
+        goal = roughest + forgone * min(max(smoothest - roughest, 0.0), roughest)
     for _ in range(14):
         middle = np.sqrt(low) * np.sqrt(high)
         low, high = (middle, high) if score(middle) <= goal else (low, middle)

@@ -10,6 +10,8 @@ from functools import partial
 from math import sqrt
 from typing import Any, ClassVar, Protocol, runtime_checkable
 
+import numpy as np
+
 from backsolve.arrays import Array, Operator, Sparse
 from backsolve.errors import InputError
 from backsolve.inverse.objective import Objective, Point
@@ -17,6 +19,7 @@ from backsolve.linalg.krylov import Solved, conjugate_gradients
 from backsolve.linalg.search import Found, backtrack
 from backsolve.methods.contract import Aim, Step
 from backsolve.methods.forecast import Direction, aim_step
+from backsolve.methods.saddle import way_down
 from backsolve.methods.smoothing import Smoothing
 
 _CG_LIMIT = 2000
@@ -122,6 +125,11 @@ class NewtonRun:
         else:
             self.iterate = found.trial
         self._gain = min(possible / value, 1.0) if value > 0.0 else 0.0
+        # Gauss-Newton is not drawn to a maximum, but it may start on one.
+        doubtful = self._method.exact or np.array_equal(self.iterate.variable, objective.variables.start)
+        if settled and doubtful and (lower := way_down(self.iterate, self._smoothing, hessian.matrix, weight)):
+            self.iterate, self._gain = lower, 1.0
+            return Step(weight, 1.0, direction.iterations, 1.0, False)
         return Step(weight, found.length, direction.iterations, self._gain, settled, found.trouble)
 
     def _gradient(self, point: Point, weight: float) -> Array:

@@ -44,7 +44,11 @@ class Iterated:
         return Aim(last.weight * (self.factor if last.score > self.ratio**2 else 1.0))
 
     def best(self, history: Sequence[Record]) -> int:
-        return min((record for record in history if record.plausible), key=lambda record: record.score).iteration
+        return min(
+            (record for record in history if record.plausible and record.feasible),
+            key=lambda record: record.score,
+            default=history[0],
+        ).iteration
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,8 @@ class LCurve:
         if last.iteration == 0:
             return Aim(None, 0.25 * last.score)
         curve = _curve(history)
+        if not last.feasible and last.step_length == 0.0:
+            return Stop("stalled", "No step satisfies the equation.", self.best(history))
         if not curve or curve[-1] is not last:
             return Aim(last.weight)
         bends = _bends(curve)
@@ -86,7 +92,11 @@ class LCurve:
 
 def _curve(history: Sequence[Record]) -> list[Record]:
     """The iterates that are near enough to the minimizer at their weight."""
-    return [record for record in history[1:] if record.settled or record.gain < 0.01 or record.step_length == 0.0]
+    return [
+        record
+        for record in history[1:]
+        if record.feasible and (record.settled or record.gain < 0.01 or record.step_length == 0.0)
+    ]
 
 
 def _bends(curve: Sequence[Record]) -> Array:

@@ -60,32 +60,43 @@ class Discrepancy:
         goal = max(self.target, 0.05 * last.score)
         if last.iteration == 0:
             return Aim(None, goal)
+        if not last.feasible and last.step_length > 0.0:
+            return Aim(last.weight)
         near = last.settled or last.gain < 0.1
-        if near and ratio < 1.05 and (ratio > 0.95 or _unregularized(last) or last.step_length == 0.0):
+        if (
+            near
+            and last.feasible
+            and ratio < 1.05
+            and (ratio > 0.95 or _unregularized(last) or last.step_length == 0.0)
+        ):
             more = "" if ratio > 0.95 else " The smoothest model fits better than the errors say it should."
             return Stop("fitted", f"Fitted, with chi2 = {last.chi2:.2f}.{more}", last.iteration)
         if cause := self._obstacle(history):
             best = history[self.best(history)]
-            if best.score < 1.2 * self.target:
+            if best.score < 1.2 * self.target and best.feasible:
                 return Stop("fitted", f"Fitted, with chi2 = {best.chi2:.2f}.", best.iteration)
             message = f"The data cannot be fitted: {cause}. The best sound model has chi2 = {best.chi2:.4g}."
             return Stop("stalled", f"{message} {_ADVICE}", best.iteration)
         if _unregularized(last) and ratio > 1.0:
             return Aim(None, goal)
-        return Aim(self._secant(history), goal, last.weight / (10.0 if last.step_length > 0.3 else 1.0))
+        return Aim(self._secant(history), goal, last.weight / (10.0 if last.step_length > 0.3 else 2.0))
 
     def _obstacle(self, history: Sequence[Record]) -> str:
         last = history[-1]
+        if not last.feasible:
+            return "no step satisfies the equation"
         if last.score < 1.05 * self.target:
             return "no step improves the model" if last.step_length == 0.0 and not last.settled else ""
         if not last.plausible and last.iteration > 1 and not history[-2].plausible:
             return "a better fit needs implausible values"
         if last.step_length == 0.0 and (not last.settled or history[-2].step_length == 0.0 < last.iteration - 1):
             return "no step improves the fit"
-        for earlier in history[1:-1]:
-            waited = earlier.weight >= 50.0 * last.weight or earlier.iteration <= last.iteration - 8
-            if waited and not _unregularized(earlier) and earlier.score < 1.15 * last.score:
+        past = [record for record in history[1:-1] if record.feasible and not _unregularized(record)]
+        for age, earlier in enumerate(reversed(past), 1):
+            if earlier.score < 1.15 * last.score and earlier.weight >= 50.0 * last.weight:
                 return "a rougher model hardly fits better"
+            if earlier.score < 1.15 * last.score and age >= 8:
+                return "the fit has stopped improving"
         return ""
 
     def _secant(self, history: Sequence[Record]) -> float:
@@ -93,7 +104,7 @@ class Discrepancy:
         last = history[-1]
         if last.gain > 0.1 and not last.settled:
             return last.weight
-        others = [record for record in history[1:] if record.weight != last.weight]
+        others = [record for record in history[1:] if record.weight != last.weight and record.feasible]
         slope = 0.5
         if others and others[-1].score > 0.0 < last.score:
             slope = log(last.score / others[-1].score) / log(last.weight / others[-1].weight)
@@ -102,7 +113,7 @@ class Discrepancy:
 
     def best(self, history: Sequence[Record]) -> int:
         """A fit within a fifth of the target; else the corner, where 1 % of score costs 5 % of roughness."""
-        sound = [record for record in history[1:] if record.plausible] or [history[0]]
+        sound = [record for record in history[1:] if record.plausible and record.feasible] or [history[0]]
         fitted = [record for record in sound if record.score < 1.2 * self.target]
         if fitted:
             return min(fitted, key=lambda record: abs(record.score - self.target)).iteration

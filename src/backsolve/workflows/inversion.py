@@ -9,7 +9,7 @@ import numpy as np
 from backsolve.errors import InputError
 from backsolve.inverse.observations import Observations
 from backsolve.inverse.problem import Problem
-from backsolve.inverse.regularizers import H1, L2, Regularizer
+from backsolve.inverse.regularizers import H1, L2, Huber, Regularizer, TotalVariation
 from backsolve.inverse.result import Record, Result
 from backsolve.linalg import threads
 from backsolve.methods.driver import solve
@@ -19,6 +19,7 @@ from backsolve.physics.resistivity.ground import Ground, ground_of
 from backsolve.physics.resistivity.screening import screen, with_errors
 from backsolve.physics.resistivity.survey import Survey
 
+_LAYERED = 1e6  # the weight of horizontal change in a sounding
 _CONTRAST = 100.0  # how far a plausible resistivity may lie beyond the apparent ones
 
 
@@ -50,7 +51,7 @@ def invert(
     """
     began = perf_counter()
     problem, ground, used = _prepare(survey, error, regularizer, robust)
-    result = solve(problem, GaussNewton(tolerance=0.02), weight=weight, max_iterations=50, progress=progress)
+    result = solve(problem, GaussNewton(tolerance=0.02), weight=weight, progress=progress)
     if uncertainty:
         from backsolve.uncertainty.posterior import Posterior
 
@@ -76,6 +77,12 @@ def invert(
     )
 
 
+def _is_sounding(survey: Survey) -> bool:
+    places = survey.electrodes[survey.readings]
+    level = len(places) > 2 and survey.readings.min() >= 0 and np.ptp(places[..., -1]) < np.ptp(places[..., 0])
+    return bool(level and np.ptp(places.mean(axis=1), axis=0).max() < 1e-3 * np.ptp(places, axis=(0, 1)).max())
+
+
 def _prepare(
     survey: Survey, error: float | None, regularizer: Regularizer | None, robust: bool
 ) -> tuple[Problem, Ground, Survey]:
@@ -98,10 +105,14 @@ def _prepare(
     low, middle, high = np.percentile(np.abs(factors * resistance), [2, 50, 98])
     if isinstance(regularizer, L2) and regularizer.reference is None:
         regularizer = replace(regularizer, reference=middle)
+    regularizer = H1() if regularizer is None else regularizer
+    if _is_sounding(survey) and isinstance(regularizer, H1 | TotalVariation | Huber) and regularizer.directions is None:
+        regularizer = replace(regularizer, directions=(*[_LAYERED] * (ground.space.mesh.dimension - 1), 1.0))
+        survey = survey.noting("All readings share one midpoint, as in a sounding, so the ground is taken as layered.")
     problem = Problem(
         ground,
         Observations(None, resistance, survey.error, relative=True),
-        H1() if regularizer is None else regularizer,
+        regularizer,
         start=middle,
         robust=robust,
         plausible=(low / _CONTRAST, high * _CONTRAST),

@@ -56,8 +56,6 @@ class _Stepper(Stepper):
     def preconditioner(self, system: System) -> Operator:
         system.require_sparse("Schwarz()")
         (layout, local), scale, matrix = self._layout, equilibration(system), system.matrix
-        if (shift := _cell_shift(system)).any():
-            matrix = matrix + sparse.diags_array(shift, format="csr")
         values = matrix.data * scale[matrix.indices]
         values *= np.repeat(scale, np.diff(matrix.indptr))
         scaled = sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
@@ -105,17 +103,6 @@ def equilibration(system: System) -> Array:
     diagonal = np.abs(system.by_state.diagonal()) + scales.operator * lagrangian.space.volumes
     own = system.regularization.diagonal() + scales.regularity * lagrangian.objective.volumes
     return lagrangian.spread.collect(np.concatenate([diagonal * ratio, own, diagonal / ratio])) ** -0.5
-
-
-def _cell_shift(system: System) -> Array:
-    """A cell can be eliminated before all the nodes that see it, and total variation may leave it no pivot."""
-    lagrangian, shift = system.lagrangian, np.zeros_like(system.gradient)
-    objective = lagrangian.objective
-    cells = np.concatenate(
-        [np.full(len(part.volumes), part.kind == "cells") for part in objective.space.parts.values()]
-    )
-    shift[lagrangian.blocks[1]] = 1e-4 * cells[objective.variables.free] * system.scales.regularity * objective.volumes
-    return shift
 
 
 def _bordered(inner: Solver, matrix: Sparse, local: Mask) -> Operator:

@@ -3,8 +3,8 @@
 Each step solves the KKT system inexactly, to the first forcing term of Eisenstat and Walker (1996), and backtracks on
 the augmented Lagrangian L + ρ/2 ‖h‖². Unlike the residual's norm, that merit function does not fall toward a maximum.
 A step of too little curvature is replaced by Gauss-Newton's, and so is the one after a step that had to be shortened.
-If the search fails while the equations are far from holding, they are solved once. Before a point is accepted,
-a few CG iterations look for a direction in which the reduced objective curves down.
+If a step gets no nearer to equations that are far from holding, they are solved once, and later steps are damped more.
+Before a point is accepted, a few CG iterations look for a direction in which the reduced objective curves down.
 """
 
 from dataclasses import KW_ONLY, dataclass, field
@@ -30,6 +30,7 @@ from backsolve.methods.smoothing import Smoothing
 
 _LOOSEST, _TIGHTEST = 0.01, 1e-10  # forcing terms
 _ROUNDING = 1e-22  # of the misfit of errors as large as the data
+_DAMPING = 1e-4  # of the regularizer's curvature on the smoothest mode
 _CURVATURE = 0.05  # the least share of Gauss-Newton's curvature that a step must have
 
 
@@ -92,9 +93,12 @@ class CoupledRun:
             cholesky(lagrangian.space.laplacian, layout.positions[layout.nodes]) if method.inverse_laplacian else None
         )
         self._weight = np.inf
+        # Under total variation a cell can be left without a pivot, and a coefficient's size is often not determined.
+        cells = any(part.kind == "cells" for part in self._objective.space.parts.values())
+        self._damping = _DAMPING if cells or not lagrangian.space.affine else 0.0
         self._restart(variable, method.start)
 
-    def _restart(self, variable: Array, start: str) -> None:
+    def _restart(self, variable: Array, start: str, adjoint: Array | float = 0.0) -> None:
         space, objective = self._lagrangian.space, self._objective
         if start == "data":
             state = self._lagrangian.from_data()
@@ -103,7 +107,7 @@ class CoupledRun:
         else:
             objective.solves += 1
             state = self._lagrangian.solution(objective.variables.forward(variable)[0])
-        self.iterate = Position(self._lagrangian, np.concatenate([state, variable, np.zeros_like(state)]))
+        self.iterate = Position(self._lagrangian, np.concatenate([state, variable, adjoint + np.zeros_like(state)]))
         solved = start == "settled" or not (start == "data" or space.affine)
         self.iterate.feasible = solved or not self._sum(self.iterate.constraints.residual.any())
         self._cautious = self._sum((self.iterate.fit.curvature != self.iterate.fit.stiffness).any()) > 0
@@ -122,17 +126,20 @@ class CoupledRun:
             "unknowns": at.unknowns,
             "flags": (at.feasible, self._cautious),
             "forcing": self._forcing,
+            "damping": self._damping,
+            "weight": self._weight,
             "smoothing": self._smoothing.memory(),
         }
 
     def restore(self, memory: dict[str, Any]) -> None:
         self.iterate, self._forcing = Position(self._lagrangian, memory["unknowns"]), memory["forcing"]
         self.iterate.feasible, self._cautious = memory["flags"]
+        self._damping, self._weight = memory["damping"], memory["weight"]
         self._smoothing.restore(self.iterate.variable, memory["smoothing"])
 
     def system(self, weight: float, hessian: Hessian) -> System:
         """At the iterate, with the regularizer's Hessian of the last update."""
-        return System(self.iterate, weight, self._regularizer, hessian, self._laplacian)
+        return System(self.iterate, weight, self._regularizer, hessian, self._laplacian, self._damping)
 
     def update(self) -> None:
         self._regularizer = self._smoothing.update(self.iterate.variable).matrix
@@ -144,6 +151,7 @@ class CoupledRun:
             weight, "gauss-newton" if self._cautious or self._stepper.gauss_newton else self._method.hessian
         )
         before, spent, trouble = self._stepper.worth(system), 0, ""
+        violated = system.length(system.weigh_constraints(self.iterate.constraints.residual))
         forcing = self._method.forcing or min(self._forcing, 0.1)
         found: Found[Position] = Found(None, 0.0, "")
         curvature = linear = 0.0
@@ -166,7 +174,7 @@ class CoupledRun:
             else:
                 break
         exact, system = system.exact, None  # type: ignore[assignment]  # its matrices are not needed again
-        return self._finish(weight, found, spent, curvature, before, linear, exact, found.trouble or trouble)
+        return self._finish(weight, found, spent, curvature, before, violated, linear, exact, found.trouble or trouble)
 
     def _first_weight(self, goal: float | None) -> float:
         """From a reduced step's forecast. Pieces take a hundredth of the largest weight that the data can move."""
@@ -188,7 +196,7 @@ class CoupledRun:
             solved = self._stepper.solve(system, forcing)
         except SolveError as error:
             nothing = Solved(np.zeros_like(system.gradient), 0, False, system.norm(system.gradient))
-            singular = "the KKT matrix is singular on a subdomain; a larger weight would help"
+            singular = "the KKT matrix has a singular block; a larger weight would help"
             return nothing, singular if isinstance(error, PivotError) else str(error)
         trouble = (
             "" if solved.converged else "the Krylov method did not reach its tolerance; try another preconditioner"
@@ -229,17 +237,20 @@ class CoupledRun:
         spent: int,
         curvature: float,
         before: float,
+        violated: float,
         linear: float,
         exact: bool,
         trouble: str,
     ) -> Step:
         """Move, and judge the new iterate. `linear` is the residual that the step foretold."""
-        value = self.iterate.objective(weight)
+        earlier, value = self.iterate, self.iterate.objective(weight)
         self.iterate = at = found.trial or self.iterate
         system, goal = self.system(weight, "gauss-newton"), self._goal(weight)
         after = self._stepper.worth(system)
         violation = system.length(system.weigh_constraints(at.constraints.residual))
         at.feasible = violation**2 <= 0.02 * abs(at.objective(weight)) + goal**2
+        # h also shrinks with its coefficients, which is no headway: on the new scale it is as large as it was.
+        futile = found.length == 1.0 and not (earlier.feasible or at.feasible) and violation > 0.7 * violated
         gain = min(1.0, abs(curvature) / (2.0 * max(abs(value), abs(at.objective(weight)), 1e-300)))
         # Where rounding stops the search, the step that was foretold is the better measure.
         settled = after <= goal or (
@@ -257,9 +268,10 @@ class CoupledRun:
             if lower is not None:
                 self._restart(lower.variable, "solution")
                 return Step(weight, 1.0, spent, 1.0, False)
-        if found.trial is None and not at.feasible and not self._lagrangian.space.affine:
+        if (futile or found.trial is None) and not at.feasible and not self._lagrangian.space.affine:
             try:
-                self._restart(at.variable, "solution")
+                self._restart(earlier.variable, "solution", earlier.adjoint)
+                self._damping = min(1.0, 100.0 * self._damping)
                 return Step(weight, 1.0, spent, 1.0, False, trouble)
             except SolveError as error:
                 trouble = str(error)

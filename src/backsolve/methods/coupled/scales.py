@@ -23,9 +23,9 @@ class Scales:
         lagrangian, objective = position.lagrangian, position.lagrangian.objective
         layout, volumes, spread = lagrangian.space.layout, lagrangian.space.volumes, lagrangian.spread
         middle, extent = _box(spread, layout.points)
-        self.length = float(extent.min())
+        self.length = float(extent.max())
         self.conductance = spread.sum(position.constraints.conductance * volumes.sum()) / spread.sum(volumes.sum())
-        self.operator = self.conductance * float((np.pi**2 / extent**2).sum())
+        self.operator = self.conductance * len(extent) * (np.pi / self.length) ** 2
 
         # Data of gradients do not see constants.
         ones, ramp = np.ones(len(volumes)), ((layout.points - middle) / extent).sum(axis=1)[layout.nodes]
@@ -42,11 +42,10 @@ class Scales:
             members = (objective.variables.free >= where.start) & (objective.variables.free < where.stop)
             if not spread.sum(members.sum()):
                 continue
-            image = position.by_variable @ (1.0 * members)
-            squares = [spread.sum(image @ v) ** 2 / _square(spread, v, volumes) for v in (ones, position.state)]
-            squares.append(1e-6 * spread.sum(np.abs(image).sum()) ** 2 / _square(spread, ones, volumes))
-            coupling = max(squares) / _square(spread, 1.0 * members, objective.volumes) or 1.0
             points = objective.space.parts[name].points[objective.variables.free[members] - where.start]
+            slope = np.zeros(len(members))
+            slope[members] = ((points - middle) / extent).sum(axis=1)
+            coupling = max(_coupling(position, probe) for probe in (1.0 * members, slope)) or 1.0
             own, curvature = (
                 _quotient(position, regularization, members, points),
                 self.data * coupling / self.operator**2,
@@ -64,6 +63,15 @@ def _square(spread: Spread, vector: Array, volumes: Array) -> float:
     return spread.sum(volumes @ vector**2) or 1.0
 
 
+def _coupling(position: Position, probe: Array) -> float:
+    """b² on one change of the variables, tested with a constant and with the state."""
+    lagrangian, image = position.lagrangian, position.by_variable @ probe
+    spread, volumes, ones = lagrangian.spread, lagrangian.space.volumes, np.ones(len(image))
+    squares = [spread.sum(image @ v) ** 2 / _square(spread, v, volumes) for v in (ones, position.state)]
+    squares.append(1e-6 * spread.sum(np.abs(image).sum()) ** 2 / _square(spread, ones, volumes))
+    return max(squares) / _square(spread, probe, lagrangian.objective.volumes)
+
+
 def _box(spread: Spread, points: Array) -> tuple[Array, Array]:
     """Its middle, and its sides."""
     low, high = spread.least(points.min(axis=0, initial=np.inf)), -spread.least(-points.max(axis=0, initial=-np.inf))
@@ -71,12 +79,12 @@ def _box(spread: Spread, points: Array) -> tuple[Array, Array]:
 
 
 def _quotient(position: Position, matrix: Sparse, members: Mask, points: Array) -> float:
-    """The Rayleigh quotient of a ramp along the shortest side of an unknown, or of a constant if it has none."""
+    """The Rayleigh quotient of a ramp along the longest side of an unknown, or of a constant if it has none."""
     lagrangian = position.lagrangian
     spread, volumes, block = lagrangian.spread, lagrangian.objective.volumes, lagrangian.blocks[1]
     (middle, extent), probe = _box(spread, points), 1.0 * members
     if extent.any():
-        axis = np.argmin(np.where(extent > 0.0, extent, np.inf))
+        axis = np.argmax(extent)
         probe[members] = points[:, axis] - middle[axis]
     # The ramp jumps at the edge of a fixed region. What that adds to the row sums must not count.
     rows = lagrangian.collect(block, matrix @ (1.0 * members)) / lagrangian.volumes[block]

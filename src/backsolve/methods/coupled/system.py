@@ -34,14 +34,23 @@ LIMIT = 2000
 
 class System:
     def __init__(
-        self, position: Position, weight: float, regularizer: Sparse, hessian: Hessian, laplacian: Solver | None = None
+        self,
+        position: Position,
+        weight: float,
+        regularizer: Sparse,
+        hessian: Hessian,
+        laplacian: Solver | None = None,
+        damping: float = 0.0,
     ) -> None:
-        """With a solver for the `laplacian`, h is measured as Δ⁻¹h."""
+        """With a solver for the `laplacian`, h is measured as Δ⁻¹h. `damping` adds mass to H_pp, as a share of c."""
         self.position, self.lagrangian, self.weight = position, position.lagrangian, weight
         self.regularization = weight * regularizer
         self.exact, self._differences, self._laplacian = hessian != "gauss-newton", hessian == "differences", laplacian
         self.by_state, self.by_variable = position.constraints.by_state, position.by_variable
         self.scales = Scales(position, self.regularization)
+        if damping:
+            mass = self.scales.regularity * self.lagrangian.objective.volumes
+            self.regularization = self.regularization + sparse.diags_array(damping * mass)
         self.gradient = position.gradient(weight)
         self._curved = self.exact and bool(position.adjoint.any()) and not self.lagrangian.space.affine
         self._stiffness = position.fit.curvature if self.exact else position.fit.stiffness

@@ -107,7 +107,10 @@ class Form:
             results = [np.asarray(result, dtype=float) for result in results]
             for result in results:
                 if not np.isfinite(result).all():
-                    raise SolveError(f"the {what} of {self.name} is not finite {values.describe(~np.isfinite(result))}")
+                    hint = "" if what == "value" else ". A root or power of zero has none: add a small number under it"
+                    raise SolveError(
+                        f"the {what} of {self.name} is not finite {values.describe(~np.isfinite(result))}{hint}"
+                    )
             return dict(zip(expressions, results, strict=True))
 
         return evaluate

@@ -34,4 +34,8 @@ exp, log, sqrt, sin, cos, tanh = map(_elementary, ("exp", "log", "sqrt", "sin", 
 
 def where(condition: Any, then: Any, otherwise: Any) -> Any:
     """NumPy's where, for use in an equation's functions. Join conditions with & and |."""
-    return _either(np.where, lambda sympy, c, a, b: sympy.Piecewise((a, c), (b, True)), (condition, then, otherwise))
+    return _either(
+        np.where,
+        lambda sympy, c, a, b: sympy.Piecewise((a, sympy.Ne(c, 0) if isinstance(c, sympy.Expr) else c), (b, True)),
+        (condition, then, otherwise),
+    )

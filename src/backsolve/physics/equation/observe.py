@@ -13,7 +13,7 @@ from backsolve.inverse.observations import BadObservation, Observations, checked
 from backsolve.mesh.basis import Basis
 from backsolve.mesh.locate import as_points, cells_of, facets_of, locate
 from backsolve.mesh.quadrature import Quadrature
-from backsolve.mesh.space import place
+from backsolve.mesh.space import call_on, place
 from backsolve.physics.equation.discrete import Discretization
 
 
@@ -146,8 +146,7 @@ def _at_sites(given: Any, basis: Basis, sites: Sites, shape: tuple[int, ...]) ->
     if isinstance(given, list) and given and callable(given[0]):
         return np.stack([_at_sites(each, basis, sites, (*shape[:2], 1)) for each in given], axis=-1)
     if callable(given):
-        with np.errstate(all="ignore"):
-            found = given(sites.points.T)
+        found = call_on(given, sites.points, "a function for the observations")
         entries = found if isinstance(found, list | tuple) or np.ndim(found) > 1 else [found]
         columns = np.column_stack([np.broadcast_to(entry, shape[0]) for entry in entries])
         return columns[:, 0] if columns.shape[1] == 1 else columns

@@ -32,7 +32,8 @@ class EquationPiece:
         }
         self.space = Space(piece.mesh, {name: part for name, (part, _, _) in parts.items()})
         entries = np.concatenate([whole.space.slices[name].start + own for name, (_, _, own) in parts.items()])
-        self.start, self.maps = start[entries], maps
+        medians = [np.full(len(own), np.median(start[whole.space.slices[name]])) for name, (_, _, own) in parts.items()]
+        self.start, self.maps = np.concatenate(medians), maps  # the problem names the start; this sets the reference
         states = (held[:, None] * experiments + np.arange(experiments)).ravel()
         self.held = Held(states, nodes * experiments, entries, whole.basis.points)
 

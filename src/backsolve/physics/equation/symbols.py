@@ -10,6 +10,7 @@ import sympy
 from backsolve.errors import InputError, unknown_name
 
 _POSITIONAL = ("u", "grad_u", "m", "x")
+_PLACES = ("p", "X", "xy", "xyz", "pos", "point", "points", "coords", "r", "_")  # other names for a lone x
 
 
 class Named:
@@ -64,12 +65,15 @@ class Symbols:
             return ["x"], False
         plain = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
         needed = [p.name for p in plain if p.default is p.empty or p.name in self.known]
+        if clash := [p.name for p in plain if p.name not in needed and p.name in self.arguments]:
+            raise InputError(f"{what}: the argument {clash[0]} has a default, so it is unclear which value is meant")
         strange = [name for name in needed if name not in self.arguments]
         if not strange and not any(p.kind is p.POSITIONAL_ONLY for p in plain):
             return needed, True
         if "t" in strange:
             raise InputError(f"{what} takes t, but the equation is steady: give it time=Time(...)")
-        if len(needed) in (1, 4) and not getattr(function, "by_name", False):
+        lone = len(needed) == 1 and (needed[0] in (*_PLACES, "x") or plain[0].kind is plain[0].POSITIONAL_ONLY)
+        if (lone or len(needed) == 4) and not getattr(function, "by_name", False):
             return list(_POSITIONAL[-len(needed) :]), False
         raise InputError(f"{what}: {unknown_name('argument', (strange or needed)[0], self.arguments)}")
 

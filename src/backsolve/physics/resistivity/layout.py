@@ -10,6 +10,7 @@ from backsolve.arrays import Array, Indices
 from backsolve.errors import InputError
 from backsolve.physics.resistivity.survey import POLE, Survey
 
+_STEEP = 50.0  # degrees
 _CROOKED = 0.1  # the most that a line may stray sideways, over its length
 _ZIGZAG = 1.5  # the longest walk through its electrodes, over its length
 
@@ -76,7 +77,8 @@ def lay_out(survey: Survey) -> Layout:
     points, extra = _in_plane(survey.electrodes, extra, used, notes)
     x, z = points.T
     near = 1e-6 * np.ptp(points[used], axis=0).max()
-    column = _groups(x, near)
+    upright = _groups(x, near)
+    column = _boreholes(points, upright, used)
     top, bottom = np.full(column.max() + 1, -np.inf), np.full(column.max() + 1, np.inf)
     np.maximum.at(top, column[used], z[used])
     np.minimum.at(bottom, column[used], z[used])
@@ -98,15 +100,31 @@ def lay_out(survey: Survey) -> Layout:
         raise InputError(f"electrode {worst + 1} at x = {x[worst]:g}, z = {z[worst]:g} {where}")
     depth = np.where(depth > near, depth, 0.0)
     if (count := int((depth[used] > 0).sum())) > 0:
-        why = ", for they share x with others" if survey.buried is None else ""
+        why = ", for they stand above one another" if survey.buried is None else ""
         level = f" The ground is taken as level at z = {surface[0, 1]:g}." if not np.ptp(surface[:, 1]) else ""
         notes.append(f"{count} electrodes are buried{why}.{level}")
 
-    spots = np.column_stack([column, _groups(depth, near)])[used]
+    beneath = (surface[1:, 0] > x[used].min()) & (surface[:-1, 0] < x[used].max())
+    if (slope := np.degrees(np.arctan2(*np.abs(np.diff(surface, axis=0)[beneath]).T[::-1])).max(initial=0.0)) > _STEEP:
+        notes.append(f"The ground slopes by up to {slope:.0f}°. Readings there are modelled less well than to 2 %.")
+
+    spots = np.column_stack([upright, _groups(depth, near)])[used]
     _, first, spot = np.unique(spots, axis=0, return_index=True, return_inverse=True)
     renumber = np.full(len(x) + 1, POLE)
     renumber[used] = spot.ravel()
     return Layout(x[used[first]], depth[used[first]], surface, renumber[survey.readings], points, tuple(notes))
+
+
+def _boreholes(points: Array, upright: Indices, used: Indices) -> Indices:
+    """Joins the groups that share x where three or more electrodes follow one another within 15° of the vertical."""
+    across, down = (np.abs(axis[:, None] - axis) for axis in points[used].T)
+    distances = np.hypot(across, down)
+    gaps = np.where(distances > 0.0, distances, np.inf).min(axis=1)
+    linked = (across < 0.27 * down) & (distances < 2.5 * np.minimum(gaps[:, None], gaps))
+    column = upright.copy()
+    for middle in np.flatnonzero(linked.sum(axis=1) > 1):
+        column[np.isin(column, column[used[linked[middle]]])] = column[used[middle]]
+    return column
 
 
 def _in_plane(electrodes: Array, extra: Array, used: Indices, notes: list[str]) -> tuple[Array, Array]:

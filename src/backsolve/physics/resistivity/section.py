@@ -88,7 +88,21 @@ def cut_section(
     left, right, below = (
         padding(size, reach, _PADDING) for size in (x[1] - x[0], x[-1] - x[-2], depth[-1] - depth[-2])
     )
-    all_x = refine(np.concatenate([x[0] - left[::-1], x, x[-1] + right]), fineness, x_lines)
+    all_x = refine(_through_kinks(layout, np.concatenate([x[0] - left[::-1], x, x[-1] + right])), fineness, x_lines)
     all_depth = refine(np.concatenate([depth, depth[-1] + below]), fineness, depths)
     first, last = np.searchsorted(all_x, x[[0, -1]])
     return Section(layout, all_x, all_depth, slice(first, last + 1), slice(0, np.searchsorted(all_depth, bottom) + 1))
+
+
+def _through_kinks(layout: Layout, lines: Array) -> Array:
+    """Adds lines where the ground strays from a cell's top by over a twentieth of its width, the worst place first."""
+    x, z = layout.surface[(layout.surface[:, 0] > lines[0]) & (layout.surface[:, 0] < lines[-1])].T
+    widths = np.diff(lines)[np.searchsorted(lines, x) - 1]
+    for _ in range(len(lines)):
+        after = np.searchsorted(lines, x)
+        clear = np.minimum(lines[after] - x, x - lines[after - 1]) > 0.1 * widths
+        stray = clear * np.abs(z - np.interp(x, lines, layout.ground(lines))) / widths
+        if not stray.max(initial=0.0) > 0.05:
+            break
+        lines = np.insert(lines, after[stray.argmax()], x[stray.argmax()])
+    return lines

@@ -65,5 +65,6 @@ def _read_problem(case: Section) -> Problem:
             if "regularizer" in own
         },
         fixed={name: own.value("fixed", dimension) for name, own in unknowns.items() if "fixed" in own},
+        plausible={name: own.numbers("plausible") for name, own in unknowns.items() if "plausible" in own},
         robust=case.table("observations").get("robust", bool, default=False),
     )

@@ -41,7 +41,7 @@ def read_grid(case: Section) -> Mesh:
 
 
 def read_unknown(table: Section, dimension: int) -> Unknown:
-    table.only("kind", "start", "map", "bounds", "on", "zones", "fixed", "regularizer")
+    table.only("kind", "start", "map", "bounds", "on", "zones", "fixed", "plausible", "regularizer")
     kind = table.choice("kind", ("nodes", "cells", "zones", "scalar"), "zones" if "zones" in table else "nodes")
     for key, owner in (("on", "nodes"), ("zones", "zones")):
         if key in table and kind != owner:
@@ -54,7 +54,9 @@ def read_unknown(table: Section, dimension: int) -> Unknown:
             chosen = Bounds(*table.numbers("bounds"))
     listed = isinstance(table.entries.get("start"), list)
     start = (
-        table.numbers("start") if listed else table.value("start", dimension, default=1.0 if chosen == Log() else 0.0)
+        table.numbers("start")
+        if listed
+        else table.value("start", dimension, default=float(chosen.forward(np.zeros(1))[0][0]) if chosen else 0.0)
     )
     if kind == "scalar":
         return Scalar(start, map=chosen)

@@ -28,8 +28,10 @@ def read_observations(case: Section, model: Equation) -> Observations:
     points, values = (np.column_stack([table.numbers(name) for name in group]) for group in (axes, names))
     if "sd" in section or "sd" not in table:
         sd = section.value("sd", dimension, default=None)
-        if sd is None and "weight" not in case.table("solve") and _is_regularized(case):
-            raise section.fault("", "give sd, here or as a column, or else a weight under [solve]")
+        if sd is None and _needs_errors(case):
+            raise section.fault(
+                "", 'give sd, here or as a column, or else under [solve] a number or "l-curve" for the weight'
+            )
         sd = 1.0 if sd is None else sd
     else:
         sd = table.numbers("sd")
@@ -53,7 +55,11 @@ def read_observations(case: Section, model: Equation) -> Observations:
         return _as_field(section, model, observations, table) if "where" in section else observations
 
 
-def _is_regularized(case: Section) -> bool:
+def _needs_errors(case: Section) -> bool:
+    """Whether the weight is to be found from them."""
+    weight = case.table("solve").entries.get("weight")
+    if isinstance(weight, int | float) or (weight.get("kind") if isinstance(weight, dict) else weight) == "l-curve":
+        return False
     unknowns = case.table("unknowns")
     return "regularizer" in case or any("regularizer" in unknowns.table(name) for name in unknowns.entries)
 
