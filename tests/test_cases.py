@@ -71,7 +71,8 @@ def test_points_gradients_and_whole_fields_give_one_answer(tmp_path):
 def test_solver_settings_become_objects(tmp_path):
     text = (
         CASE
-        + '[regularizer]\nkind = "l2"\nreference = "1 + x"\n[solve]\nmethod = {kind = "newton", tolerance = 0.01}\n'
+        + 'sd = 0.01\n[regularizer]\nkind = "l2"\nreference = "1 + x"\n'
+        + '[solve]\nmethod = {kind = "newton", tolerance = 0.01}\n'
     )
     job = case(tmp_path, text + 'weight = {kind = "iterated", factor = 0.5}')
     assert (job.method, job.weight) == (bs.Newton(tolerance=0.01), bs.Iterated(factor=0.5))

@@ -233,7 +233,7 @@ def test_a_start_on_a_maximum_is_left(method):
 def test_l2_on_a_logarithm_does_not_depend_on_its_unit(heads):
     def recover(unit):
         model = bs.groundwater(bs.grid((16, 16)), bs.Field(unit, map=bs.Log()), source=unit, dirichlet=0.0)
-        return bs.solve(bs.Problem(model, heads, bs.L2()), weight=1e3).parameter / unit
+        return bs.solve(bs.Problem(model, heads, bs.L2()), bs.GaussNewton(tolerance=1e-6), weight=1e3).parameter / unit
 
     np.testing.assert_allclose(recover(1e-4), recover(1.0), rtol=1e-4)
 

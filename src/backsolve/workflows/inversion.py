@@ -97,7 +97,8 @@ def _prepare(
                 survey = survey.without(negative, "the apparent resistivity is negative")
                 ground = ground_of(survey)
         factors = ground.geometric_factors
-    assert survey.error is not None
+    errors = survey.error
+    assert errors is not None
     resistance = survey.resistance
     if resistance is None:
         assert survey.apparent_resistivity is not None
@@ -111,7 +112,7 @@ def _prepare(
         survey = survey.noting("All readings share one midpoint, as in a sounding, so the ground is taken as layered.")
     problem = Problem(
         ground,
-        Observations(None, resistance, survey.error, relative=True),
+        Observations(None, resistance, errors, relative=True),
         regularizer,
         start=middle,
         robust=robust,
