@@ -25,6 +25,9 @@ from backsolve.errors import InputError
 from backsolve.mesh.space import Gradient, Part, on_points, place
 
 
+_KEPT = 0.02  # of the lagged curvature along a steep gradient, where Huber's function has none to bound a step
+
+
 class Term(Protocol):
     """A regularizer on one unknown, as a function of v."""
 
@@ -130,7 +133,7 @@ class Huber(_OnGradient):
             steep = length > gamma
             return np.where(steep, length - gamma / 2.0, square / (2.0 * gamma)), length, steep * 1.0
 
-        return _Edges(part.gradient, *self._scales(part, part.gradient), profile)
+        return _Edges(part.gradient, *self._scales(part, part.gradient), profile, _KEPT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +164,7 @@ class _Edges:
     stretch: Array
     profile: Callable[[Array], tuple[Array, Array, Array]] = field(repr=False)
     """|g|² → ψ, the length, and 1 where the length follows g."""
+    kept: float = 0.0
 
     @cached_property
     def _roots(self) -> Array:
@@ -185,7 +189,7 @@ class _Edges:
             growth = old_steep * (old_slope * (slope - old_slope)).sum(axis=0) / old_length
             dual = (slope - old_dual * growth) / old_length
             dual /= np.maximum(1.0, np.sqrt((dual**2).sum(axis=0)))
-        return self._matrix(slope, length, steep, dual), (slope, length, steep, dual)
+        return self._matrix(slope, length, (1.0 - self.kept) * steep, dual), (slope, length, steep, dual)
 
     def exact_hessian(self, v: Array) -> Sparse:
         slope, _, length, steep = self._at(v)
