@@ -24,7 +24,6 @@ from backsolve.arrays import Array, Sparse
 from backsolve.errors import InputError
 from backsolve.mesh.space import Gradient, Part, on_points, place
 
-
 _KEPT = 0.02  # of the lagged curvature along a steep gradient, where Huber's function has none to bound a step
 
 
