@@ -100,8 +100,7 @@ def lbfgs():
             ("quadratic", 1e-2),
             ("quadratic", 1e-3),
             ("quadratic", 1e-4),
-            ("Huber", 1e-3),
-            ("Huber", 1e-4),
+            ("Huber", 1e-5),  # at larger weights it gives the counts of the quadratic one
         )
     )
     print_table("Figures 1 and 2, 17³ cells: solves", ["regularizer", "weight", *methods], rows)
