@@ -106,7 +106,7 @@ def test_regularizers(regularizer, unknown):
         (Solution, "push", lambda v: 1.001 * v, "sensitivity"),
         (Solution, "curvature", lambda f: lambda u, m: (f(u, m)[0], 0 * m), "symmetry"),
         (Solution, "curvature", lambda f: lambda u, m: (0 * u, 0 * m), "Hessian"),
-        (regularizers._Quadratic, "value", lambda v: 1.001 * v, "regularizer's gradient"),
+        (regularizers.Quadratic, "value", lambda v: 1.001 * v, "regularizer's gradient"),
     ],
 )
 def test_a_planted_error_is_caught(monkeypatch, owner, method, spoil, caught):
