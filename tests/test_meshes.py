@@ -76,7 +76,7 @@ def test_bad_meshes(tmp_path):
         ("junk.msh", "cannot be read"),
         ("flat.vtu", r"\(1, 0\) has no volume"),
         ("quad.vtu", "not quad"),
-        ("no.msh", "no such"),
+        ("no.msh", "No such"),
     ):
         with pytest.raises(bs.InputError, match=message):
             bs.read_mesh(tmp_path / name)

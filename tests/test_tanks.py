@@ -99,6 +99,12 @@ def test_a_solid_gets_the_area_of_its_moment():
     assert np.bincount(classify(contrast, True).ravel())[1:] == pytest.approx([body.sum() / 2.0], abs=1)
 
 
+def test_water_that_differs_from_the_walls_is_no_solid():
+    x, y = np.meshgrid(*[np.linspace(-1.0, 1.0, 200)] * 2)
+    body = np.hypot(x, y) < 0.3
+    assert np.array_equal(classify(np.select([body, np.hypot(x, y) < 0.95], [1e-6, 1.25], 1.0), True), body)
+
+
 def test_the_example_from_the_command_line(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     truth = runpy.run_path(str(ROOT / "examples" / "tank.py"))["conductivity"]

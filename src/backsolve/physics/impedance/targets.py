@@ -55,6 +55,10 @@ def classify(contrast: Array, solids: bool) -> Indices:
     """0 for water, 1 resistive, 2 conductive. A solid gets the area of its moment; another body ends at half height."""
     from scipy import ndimage
 
+    if solids:
+        # The water may differ from that at the wall, where the contrast is held. Most of a tank of solids is water.
+        inside = np.hypot(*(np.indices(contrast.shape) + 0.5 - len(contrast) / 2.0)) < len(contrast) / 2.0
+        contrast = np.where(inside, contrast / np.median(contrast[inside]), 1.0)
     strength, bodies = np.abs(contrast - 1.0) / (contrast + 1.0), []
     for kind, side in ((RESISTIVE, contrast < 1.0), (CONDUCTIVE, contrast > 1.0)):
         own = strength * side
