@@ -1,5 +1,6 @@
 """Real 2D surveys beside pyGIMLi, as whole processes: python -m benchmarks.lines"""
 
+import compileall
 import json
 import os
 import sys
@@ -8,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from statistics import geometric_mean
 
+import backsolve
 from benchmarks.common import Measured, field_data, measure, peer, print_table
 
 FILES = [
@@ -20,6 +22,7 @@ FILES = [
 
 
 def main() -> None:
+    compileall.compile_dir(Path(backsolve.__file__).parent, quiet=1)  # as pip does, and did for the peer
     folder, gimli, ratios = field_data() / "ert" / "unified", peer("gimli_line.py"), []
     with tempfile.TemporaryDirectory() as scratch:
 

@@ -24,20 +24,18 @@ def work(nodes: int, subdomains: int, steps: int) -> None:
     bs.solve(Setup(2, 9).problem(), method(bs.PETSc(1)), weight=1e-6, max_iterations=1)  # loads the libraries
     events = {name: petsc.Log.Event(name) for name in ("MatMult", "MatSolve")}
     before = {name: event.getPerfInfo() for name, event in events.items()}
-    peaks = []
     result = bs.solve(
         Setup(2, nodes).problem(),
         method(bs.PETSc(subdomains)),
         weight=1e-6,
         max_iterations=steps,
-        progress=lambda record: peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3),
     )
     sent = {
         key: comm.allreduce(events["MatMult"].getPerfInfo()[key] - before["MatMult"][key])
         for key in ("numMessages", "messageLength")
     }
     found = {
-        "megabytes": max(comm.allgather(peaks[-1])),
+        "megabytes": max(comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)),
         "seconds": result.history[-1].seconds,
         "bytes": sent["messageLength"],
     }

@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from analytic import array, boreholes, half_space, resistances, two_layers
+from scipy import special
 
 import backsolve as bs
 from backsolve.physics.resistivity.line import Line
+from backsolve.physics.resistivity.wavenumbers import bessel_k
 
 ARRAYS = ["wenner", "dipole-dipole", "pole-dipole", "pole-pole"]
 
@@ -97,3 +99,8 @@ def test_a_ditch_between_electrodes_is_meshed():
     ours, finer = (Line(ditch, fineness).geometric_factors for fineness in (1, 3))
     assert np.abs(finer / Line(flat).geometric_factors - 1).max() > 0.1
     np.testing.assert_allclose(ours, finer, rtol=0.03)
+
+
+def test_our_bessel_functions_are_scipys():
+    x = np.geomspace(1e-9, 1e4, 300)
+    np.testing.assert_allclose(bessel_k(x), [special.k0(x), special.k1(x)], rtol=1e-11, atol=1e-20)

@@ -10,16 +10,8 @@ import numpy as np
 from backsolve.arrays import Array
 from backsolve.files.atomic import replacing, write_text
 from backsolve.files.job import FORMAT_VERSION
+from backsolve.files.vtu import grid_text
 from backsolve.inverse.result import Result
-
-# meshio's name for each cell, and where its vertices stand in ours.
-VTK_CELLS = {
-    (1, 2): ("line", [0, 1]),
-    (2, 3): ("triangle", [0, 1, 2]),
-    (2, 4): ("quad", [0, 1, 3, 2]),
-    (3, 4): ("tetra", [0, 1, 2, 3]),
-    (3, 8): ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
-}
 
 
 def write_summary(result: Result, path: Path) -> None:
@@ -92,8 +84,6 @@ def write_images(result: Result, folder: Path) -> None:
 
 
 def write_vtu(result: Result, path: Path) -> None:
-    import meshio
-
     mesh = result.mesh
     points = np.zeros((len(mesh.points), 3))
     points[:, ["xyz".index(axis) for axis in result.axes[: mesh.dimension]]] = mesh.points
@@ -103,7 +93,5 @@ def write_vtu(result: Result, path: Path) -> None:
             if unknown.kind == "nodes":
                 on_points[key] = column[: len(points)]
             elif unknown.kind != "boundary":
-                on_cells[key] = [unknown.on_cells(column, mesh)]
-    kind, order = VTK_CELLS[mesh.dimension, mesh.cells.shape[1]]
-    with replacing(path) as draft:
-        meshio.vtu.write(draft, meshio.Mesh(points, [(kind, mesh.cells[:, order])], on_points, on_cells))
+                on_cells[key] = unknown.on_cells(column, mesh)
+    write_text(path, grid_text(points, mesh, on_points, on_cells))

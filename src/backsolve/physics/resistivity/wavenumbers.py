@@ -7,13 +7,20 @@ series with two wide steps at the bottom. We use that pattern and fit only the w
 """
 
 import numpy as np
-from scipy.special import k0, k1
 
 from backsolve.arrays import Array
 
 _LOWEST = 0.335 * np.cumprod([1.0, 8.2, 3.2])  # over the longest distance
 _HIGHEST = 3.7  # over the shortest
 _RATIO = 2.55
+
+
+def bessel_k(x: Array) -> tuple[Array, Array]:
+    """K₀ and K₁, as ∫ exp(−x cosh t) cosh nt dt. Importing SciPy's would cost a thirtieth of a small job."""
+    step = 0.125
+    cosh = np.cosh(np.arange(step / 2.0, 30.0, step))
+    terms = step * np.exp(-np.minimum(x[..., None] * cosh, 600.0))
+    return terms.sum(axis=-1), terms @ cosh
 
 
 def wavenumbers(shortest: float, longest: float) -> tuple[Array, Array]:
@@ -23,5 +30,6 @@ def wavenumbers(shortest: float, longest: float) -> tuple[Array, Array]:
     numbers = np.concatenate([lowest[:-1], np.geomspace(lowest[-1], highest, steps + 1)])
     distances = np.geomspace(shortest, _LOWEST[0] / lowest[0], 10 * len(numbers))[:, None]
     x = numbers * distances
-    shares = np.vstack([k0(x), x * k1(x), x * (x * k0(x) + k1(x)) / 2.0]) * np.tile(distances, (3, 1))
+    k0, k1 = bessel_k(x)
+    shares = np.vstack([k0, x * k1, x * (x * k0 + k1) / 2.0]) * np.tile(distances, (3, 1))
     return numbers, np.linalg.lstsq(shares, np.ones(len(shares)))[0]

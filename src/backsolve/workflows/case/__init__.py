@@ -11,9 +11,10 @@ from backsolve.methods.reduced import GaussNewton
 from backsolve.methods.weights import Rule
 from backsolve.uncertainty.matern import Matern
 from backsolve.workflows.case.equation import read_equation, read_grid
+from backsolve.workflows.case.methods import METHODS
 from backsolve.workflows.case.observations import read_observations
 from backsolve.workflows.case.section import Section
-from backsolve.workflows.names import METHODS, REGULARIZERS, RULES
+from backsolve.workflows.names import REGULARIZERS, RULES
 
 
 @dataclass(frozen=True)

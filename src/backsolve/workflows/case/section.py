@@ -12,7 +12,7 @@ import numpy as np
 from backsolve.errors import InputError, unknown_name
 from backsolve.files.formula import Formula
 from backsolve.files.text import read_text
-from backsolve.workflows.names import PARTS
+from backsolve.workflows.case.methods import PARTS
 
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text", list: "a list", dict: "a table"}
 
