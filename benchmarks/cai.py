@@ -1,6 +1,6 @@
 """Tables 1-6 of Cai, Liu and Zou (2009): python -m benchmarks.cai [--headline] [PART ...]
 
-The parts are 1 to 6, levels and 3d; by default all. Each cell is ours, then the paper's in brackets.
+The parts are 1 to 6, levels and large; by default all. Each cell is ours, then the paper's in brackets.
 """
 
 import argparse
@@ -145,6 +145,16 @@ def step_against_lu():
     return ours, time.perf_counter() - began
 
 
+def large():
+    """In the order of their memory, for the peak is the process's."""
+    cases = [("Test 2, 49³", Setup(2, 49, dimension=3), bs.Schwarz(overlap=1), 1e-6)]
+    for test in (4, 3):
+        weight = EXCEPTIONS.get((test + 2, 641, False, 0.1), WEIGHTS[False, 0.1])
+        cases.append((f"Test {test}, 641², 10 % noise", Setup(test, 641, False, 0.1, 8), bs.Schwarz(), weight))
+    for name, *case in cases:
+        yield [name, *run(*case), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6]
+
+
 def headline():
     _, error, newton, _ = run(Setup(2, 81), bs.Schwarz(1), 1e-6)
     ours, theirs = step_against_lu()
@@ -163,7 +173,7 @@ def main():
     parser.add_argument(
         "--cases", type=int, nargs="+", default=range(6), help="0-2: L2 with 0, 1 and 10 %% noise; 3-5: H1"
     )
-    parser.add_argument("parts", nargs="*", default=[*"123456", "levels", "3d"])
+    parser.add_argument("parts", nargs="*", default=[*"123456", "levels", "large"])
     arguments = parser.parse_args()
     if arguments.headline:
         print(json.dumps(headline()))
@@ -181,9 +191,8 @@ def main():
             print_table(
                 "Test 2 on 321², overlap 2, with coarse levels", ["subdomains", "levels", "Newton", "GMRES"], found
             )
-        elif part == "3d":
-            found = ([f"{n}³", *run(Setup(2, n, dimension=3), bs.Schwarz(overlap=1), 1e-6)] for n in (25, 49))
-            print_table("Test 2 in 3D, two levels, overlap 1", whole, found)
+        elif part == "large":
+            print_table("The largest problems, on two levels", [*whole, "GB so far"], large())
         else:
             print_table(f"Table {part}", ["misfit", "noise", *headers[int(part)]], rows(int(part), arguments.cases))
     print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
