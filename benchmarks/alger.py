@@ -136,8 +136,8 @@ def coefficient():
     def build(cells):
         return bs.groundwater(bs.grid((cells, cells)), source=1.0, dirichlet=lambda x: 0.3 * x[0])
 
-    data = build(384).predict(bump, points) + sd * rng.standard_normal(len(points))
-    problem = bs.Problem(build(128), bs.Observations(points, data, sd), bs.H1())
+    data = build(192).predict(bump, points) + sd * rng.standard_normal(len(points))
+    problem = bs.Problem(build(64), bs.Observations(points, data, sd), bs.H1())
     methods = {"Gauss-Newton-CG": bs.GaussNewton(), "augmented Lagrangian": bs.AllAtOnce(bs.AugmentedLagrangian())}
     results = {name: bs.solve(problem, method, weight=100.0) for name, method in methods.items()}
     first = np.log(results["Gauss-Newton-CG"].parameter)
@@ -153,7 +153,7 @@ def coefficient():
         for name, r in results.items()
     )
     print_table(
-        "A log coefficient on 128² cells, from 10,000 points",
+        "A log coefficient on 64² cells, from 10,000 points",
         ["method", "status", "chi2", "steps", "inner", "seconds", "distance"],
         rows,
     )
