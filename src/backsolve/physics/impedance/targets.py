@@ -58,7 +58,8 @@ def classify(contrast: Array, solids: bool) -> Indices:
     if solids:
         # The water may differ from that at the wall, where the contrast is held. Most of a tank of solids is water.
         inside = np.hypot(*(np.indices(contrast.shape) + 0.5 - len(contrast) / 2.0)) < len(contrast) / 2.0
-        contrast = contrast / np.clip(contrast, *sorted([1.0, np.median(contrast[inside])]))
+        water = float(np.median(contrast[inside]))
+        contrast = contrast / np.clip(contrast, min(water, 1.0), max(water, 1.0))
     strength, bodies = np.abs(contrast - 1.0) / (contrast + 1.0), []
     for kind, side in ((RESISTIVE, contrast < 1.0), (CONDUCTIVE, contrast > 1.0)):
         own = strength * side
