@@ -9,15 +9,14 @@ import numpy as np
 from backsolve.arrays import Array
 from backsolve.mesh.mesh import Mesh
 
-# meshio's name for each cell, and where its vertices stand in ours.
-VTK_CELLS = {
-    (1, 2): ("line", [0, 1]),
-    (2, 3): ("triangle", [0, 1, 2]),
-    (2, 4): ("quad", [0, 1, 3, 2]),
-    (3, 4): ("tetra", [0, 1, 2, 3]),
-    (3, 8): ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
+# VTK's number for each cell, and where its vertices stand in ours.
+_CELLS = {
+    (1, 2): (3, [0, 1]),  # line
+    (2, 3): (5, [0, 1, 2]),  # triangle
+    (2, 4): (9, [0, 1, 3, 2]),  # quad
+    (3, 4): (10, [0, 1, 2, 3]),  # tetra
+    (3, 8): (12, [0, 1, 3, 2, 4, 5, 7, 6]),  # hexahedron
 }
-_NUMBERS = {"line": 3, "triangle": 5, "quad": 9, "tetra": 10, "hexahedron": 12}
 _TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
 
 
@@ -29,13 +28,13 @@ def _array(name: str, values: Any, kind: str = "Float64", more: str = "") -> str
 
 def grid_text(points: Array, mesh: Mesh, on_points: dict[str, Array], on_cells: dict[str, Array]) -> str:
     """`points` are the mesh's, with three coordinates."""
-    (kind, order), count = VTK_CELLS[mesh.dimension, mesh.cells.shape[1]], len(mesh.cells)
+    (kind, order), count = _CELLS[mesh.dimension, mesh.cells.shape[1]], len(mesh.cells)
     sections = {
         "Points": [_array("Points", points, more=' NumberOfComponents="3"')],
         "Cells": [
             _array("connectivity", mesh.cells[:, order], "Int64"),
             _array("offsets", len(order) * np.arange(1, count + 1), "Int64"),
-            _array("types", np.full(count, _NUMBERS[kind]), "UInt8"),
+            _array("types", np.full(count, kind), "UInt8"),
         ],
         "PointData": [_array(*item) for item in on_points.items()],
         "CellData": [_array(*item) for item in on_cells.items()],

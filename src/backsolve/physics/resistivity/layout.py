@@ -68,6 +68,14 @@ def _is_line(plan: Array) -> bool:
     return bool(np.ptp(across) <= _CROOKED * np.ptp(along) and walk <= _ZIGZAG * np.ptp(along))
 
 
+def column_ends(column: Indices, z: Array, used: Indices) -> tuple[Array, Array]:
+    """The highest and lowest electrode in use in each column; infinite where there is none."""
+    top, bottom = np.full(column.max() + 1, -np.inf), np.full(column.max() + 1, np.inf)
+    np.maximum.at(top, column[used], z[used])
+    np.minimum.at(bottom, column[used], z[used])
+    return top, bottom
+
+
 def lay_out(survey: Survey) -> Layout:
     notes: list[str] = []
     extra = np.empty((0, survey.electrodes.shape[1])) if survey.topography is None else survey.topography
@@ -79,9 +87,7 @@ def lay_out(survey: Survey) -> Layout:
     near = 1e-6 * np.ptp(points[used], axis=0).max()
     upright = _groups(x, near)
     column = _boreholes(points, upright, used)
-    top, bottom = np.full(column.max() + 1, -np.inf), np.full(column.max() + 1, np.inf)
-    np.maximum.at(top, column[used], z[used])
-    np.minimum.at(bottom, column[used], z[used])
+    top, bottom = column_ends(column, z, used)
     buried = (top - bottom > near)[column] if survey.buried is None else survey.buried
     # An electrode out of use still marks the ground, unless one in use stands at its x.
     marks = ~buried & (np.isin(np.arange(len(x)), used) | np.isinf(top)[column])

@@ -11,7 +11,7 @@ from scipy.spatial import ConvexHull, KDTree
 from backsolve.arrays import Array, Indices
 from backsolve.errors import InputError
 from backsolve.mesh.space import place
-from backsolve.physics.resistivity.layout import principal_axes
+from backsolve.physics.resistivity.layout import column_ends, principal_axes
 from backsolve.physics.resistivity.survey import POLE, Survey
 
 
@@ -56,9 +56,7 @@ def locate(survey: Survey) -> Site:
     level = (survey.electrodes[:, :2] - origin) @ turn.T
     in_use = np.isin(np.arange(len(z)), used)
     column = np.unique(np.round(level / near), axis=0, return_inverse=True)[1].ravel()
-    top, bottom = np.full(column.max() + 1, -np.inf), np.full(column.max() + 1, np.inf)
-    np.maximum.at(top, column[used], z[used])
-    np.minimum.at(bottom, column[used], z[used])
+    top, bottom = column_ends(column, z, used)
     buried = (top - bottom > near)[column] if survey.buried is None else survey.buried
 
     extra = np.empty((0, 3)) if survey.topography is None else survey.topography
