@@ -1,4 +1,4 @@
-"""Random damage to survey files. `python tests/mutations.py SECONDS` fuzzes every reader for that long."""
+"""Random damage to survey files. `python tests/mutations.py SECONDS [FORMAT]` fuzzes the readers for that long."""
 
 import random
 import re
@@ -93,11 +93,11 @@ def trial(name, seed, folder):
 if __name__ == "__main__":
     warnings.simplefilter("error")
     deadline, seed, faults = time.process_time() + float(sys.argv[1]), random.randrange(10**9), set()
-    first = seed
+    first, chosen = seed, [name for name in SAMPLES if name.startswith("".join(sys.argv[2:]))]
     with tempfile.TemporaryDirectory() as scratch:
         while time.process_time() < deadline:
             seed += 1
-            for name in SAMPLES:
+            for name in chosen:
                 try:
                     trial(name, seed, Path(scratch))
                 except Exception as error:
@@ -105,5 +105,5 @@ if __name__ == "__main__":
                         faults.add(kind)
                         print(f"{name!r}, seed {seed}:", flush=True)
                         sys.excepthook(type(error), error, error.__traceback__)
-    print(f"{(seed - first) * len(SAMPLES)} files, {len(faults)} kinds of fault")
+    print(f"{(seed - first) * len(chosen)} files, {len(faults)} kinds of fault")
     sys.exit(bool(faults))

@@ -120,8 +120,11 @@ def test_a_script_reports_and_saves_once(script, tmp_path):
     text = f"""
         from backsolve.workflows import folder
         plain = folder.write_archive
-        folder.write_archive = lambda path, result: (print("writes", path.parent, flush=True), plain(path, result))
-        result = bs.solve(problem(), progress=lambda record: print("iteration", record.iteration, flush=True))
+        def note(what, which):  # not on the terminal, where mpiexec may mix the ranks' lines
+            with open(f"notes{{bs.rank()}}", "a") as file:
+                print(what, which, file=file)
+        folder.write_archive = lambda path, result: (note("writes", path.parent), plain(path, result))
+        result = bs.solve(problem(), progress=lambda record: note("iteration", record.iteration))
         if bs.rank() == 0:
             bs.save(result, "guarded", report=False)
         bs.save(result, "out", report=False)
@@ -134,8 +137,9 @@ def test_a_script_reports_and_saves_once(script, tmp_path):
         bs.save(result, f"own{{bs.rank()}}", report=False)
     """
     done = script(4, text, check=True)
+    notes = [line for file in tmp_path.glob("notes*") for line in file.read_text().splitlines()]
     for line in ("iteration 0", "writes guarded", "writes out", "writes own0", "writes own3"):
-        assert done.stdout.count(line) == 1, done.stdout
+        assert notes.count(line) == 1, notes
     assert not done.stderr
 
 
