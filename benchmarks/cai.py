@@ -1,6 +1,6 @@
 """Tables 1-6 of Cai, Liu and Zou (2009): python -m benchmarks.cai [--headline] [PART ...]
 
-The parts are 1 to 6, levels and large; by default all. Each cell is ours, then the paper's in brackets.
+The parts are 1 to 6, counts, levels and large; by default all. Each cell is ours, then the paper's in brackets.
 """
 
 import argparse
@@ -13,6 +13,7 @@ from scipy.sparse.linalg import splu
 import backsolve as bs
 from backsolve.inverse.objective import Objective
 from backsolve.linalg import threads
+from benchmarks import cai_differences
 from benchmarks.alger_problems import first_system
 from benchmarks.cai_problems import Setup, method, state
 from benchmarks.common import print_table
@@ -106,9 +107,9 @@ def beside(ours, theirs):
     return [f"{a:.3g} ({b:.3g})" if isinstance(a, float) else f"{a} ({b})" for a, b in zip(ours, theirs, strict=True)]
 
 
-def rows(table, cases):
+def rows(table, cases, meshes):
     for (gradient, noise), index, numbers in paper(table):
-        if CASES.index((gradient, noise)) not in cases:
+        if CASES.index((gradient, noise)) not in cases or (table > 4 and 80 * 2**index + 1 not in meshes):
             continue
 
         def solve(test, nodes, preconditioner, side=1, gradient=gradient, noise=noise):
@@ -128,6 +129,17 @@ def rows(table, cases):
         else:
             nodes = 80 * 2**index + 1
             yield [*label, f"{nodes}²", *beside(solve(table - 2, nodes, one_level(4**index, 16), 2**index), errors)]
+
+
+def why_counts_differ():
+    """From our discretization and stopping test to the paper's, and then to the restricted form of Schwarz."""
+    cases = [(2, 81, 4, 8, 7), (2, 81, 16, 4, 14), (2, 81, 64, 2, 38), (2, 321, 64, 2, 92)]
+    for test, nodes, count, overlap, theirs in [*cases, (3, 161, 4, 16, 15), (4, 161, 4, 16, 7)]:
+        setup = Setup(test, nodes, side=1 if test == 2 else 2)
+        with threads.blas_threads(1):
+            additive, restricted = (cai_differences.newton(setup, 1e-6, count, overlap, r) for r in (False, True))
+        ours = run(setup, one_level(count, overlap), 1e-6)[3]
+        yield [test, f"{nodes}²", count, overlap, ours, additive[2], restricted[2], theirs, f"{additive[0]:.6f}"]
 
 
 def step_against_lu():
@@ -173,7 +185,8 @@ def main():
     parser.add_argument(
         "--cases", type=int, nargs="+", default=range(6), help="0-2: L2 with 0, 1 and 10 %% noise; 3-5: H1"
     )
-    parser.add_argument("parts", nargs="*", default=[*"123456", "levels", "large"])
+    parser.add_argument("--meshes", type=int, nargs="+", default=(81, 161, 321, 641), help="of Tables 5 and 6")
+    parser.add_argument("parts", nargs="*", default=[*"123456", "counts", "levels", "large"])
     arguments = parser.parse_args()
     if arguments.headline:
         print(json.dumps(headline()))
@@ -191,10 +204,14 @@ def main():
             print_table(
                 "Test 2 on 321², overlap 2, with coarse levels", ["subdomains", "levels", "Newton", "GMRES"], found
             )
+        elif part == "counts":
+            header = ["test", "mesh", "subdomains", "overlap", "ours", "differences", "restricted", "paper", "error_ρ"]
+            print_table("One-level GMRES on exact L2 data", header, why_counts_differ())
         elif part == "large":
             print_table("The largest problems, on two levels", [*whole, "GB so far"], large())
         else:
-            print_table(f"Table {part}", ["misfit", "noise", *headers[int(part)]], rows(int(part), arguments.cases))
+            found = rows(int(part), arguments.cases, arguments.meshes)
+            print_table(f"Table {part}", ["misfit", "noise", *headers[int(part)]], found)
     print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 
 

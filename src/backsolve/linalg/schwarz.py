@@ -15,6 +15,7 @@ from scipy import sparse
 
 from backsolve.arrays import Array, Indices, Mask, Sparse
 from backsolve.linalg import threads
+from backsolve.linalg.compiled import kernel
 from backsolve.linalg.direct import Analysis, Factor, Solver
 from backsolve.linalg.partition import node_graph, overlapping, partition
 from backsolve.linalg.transfer import coarse_lines, hats
@@ -44,68 +45,122 @@ def factor(matrix: Sparse, layout: Layout, symmetric: bool) -> Factor:
     return Analysis(graph, layout.positions, layout.nodes).pivoted(matrix, symmetric)
 
 
-def schwarz(
-    matrix: Sparse,
-    layout: Layout,
-    symmetric: bool,
-    subdomains: int | None,
-    overlap: int,
-    restricted: bool,
-    levels: int,
-    ratio: int,
-) -> Solver:
-    """The last of several levels is solved directly, and so is a single subdomain."""
-    wanted = subdomains or subdomain_count(layout.points)
-    if wanted == 1:
-        return factor(matrix, layout, symmetric)
-    fine = _Subdomains(matrix, layout, symmetric, wanted, overlap, restricted)
-    if levels == 1:
-        return fine
-    prolongation, coarse_layout = _coarsen(layout, ratio)
-    restriction = prolongation.T.tocsr()
-    pieces = threads.each(
-        lambda rows: restriction[rows] @ matrix @ prolongation, threads.shares(restriction.shape[0], 500)
-    )
-    coarse_matrix = sparse.vstack(pieces, format="csr")
-    fewer = 1 if levels == 2 else max(1, wanted // ratio ** layout.points.shape[1])
-    coarse = schwarz(coarse_matrix, coarse_layout, symmetric, fewer, overlap, restricted, levels - 1, ratio)
-    return _TwoLevels(matrix, prolongation, coarse, fine)
+@dataclass(frozen=True, eq=False)
+class _Subdomain:
+    unknowns: Indices
+    foreign: Indices
+    """Which of them it does not write to."""
+    analysis: Analysis
+
+
+class Decomposition:
+    """Makes preconditioners for the matrices on one layout. What follows from their graph alone is worked out once.
+
+    The last of several levels is solved directly, and so is a single subdomain.
+    """
+
+    def __init__(
+        self, layout: Layout, subdomains: int | None, overlap: int, restricted: bool, levels: int, ratio: int
+    ) -> None:
+        self._layout, self._overlap, self._restricted = layout, overlap, restricted
+        self._count = subdomains or subdomain_count(layout.points)
+        self._graph: Sparse | None = None
+        self._subdomains: list[_Subdomain] = []
+        self._coarse: Decomposition | None = None
+        if self._count > 1 and levels > 1:
+            self._prolongation, coarse = _coarsen(layout, ratio)
+            restriction = self._prolongation.T.tocsr()
+            self._restrictions = [restriction[rows] for rows in threads.shares(restriction.shape[0], 500)]
+            fewer = 1 if levels == 2 else max(1, self._count // ratio ** layout.points.shape[1])
+            self._coarse = Decomposition(coarse, fewer, overlap, restricted, levels - 1, ratio)
+
+    def _cut(self, graph: Sparse) -> list[_Subdomain]:
+        layout = self._layout
+        size, parts = len(layout.nodes), partition(graph, layout.points, self._count)
+        at_node = sparse.csr_array((np.ones(size, dtype=bool), (layout.nodes, np.arange(size))), (len(parts), size))
+        alike: dict[tuple[bytes, ...], Analysis] = {}  # on a grid, most subdomains have one and the same graph
+
+        def prepare(subdomain: tuple[int, Indices]) -> _Subdomain:
+            label, nodes = subdomain
+            own, pattern = at_node[nodes], graph[nodes][:, nodes]
+            local = np.repeat(np.arange(len(nodes)), np.diff(own.indptr))
+            positions = layout.positions[nodes] - layout.positions[nodes].min(axis=0)
+            key = tuple(array.tobytes() for array in (own.indptr, pattern.indptr, pattern.indices, positions))
+            if key not in alike:
+                alike[key] = Analysis(pattern, positions, local)
+            foreign = np.flatnonzero((parts[nodes][local] != label) & self._restricted)
+            return _Subdomain(own.indices, foreign, alike[key])
+
+        return threads.each(prepare, zip(np.unique(parts), overlapping(graph, parts, self._overlap), strict=True))
+
+    def solver(self, matrix: Sparse, symmetric: bool) -> Solver:
+        layout = self._layout
+        graph = node_graph(matrix, layout.nodes, len(layout.points))
+        if self._graph is None or (graph != self._graph).nnz:
+            self._graph = graph
+            if self._count == 1:
+                self._whole = Analysis(graph, layout.positions, layout.nodes)
+            else:
+                self._subdomains = self._cut(graph)
+        if self._count == 1:
+            return self._whole.pivoted(matrix, symmetric)
+        fine = _Subdomains(self._subdomains, matrix, symmetric)
+        if self._coarse is None:
+            return fine
+        rows = threads.each(lambda restriction: restriction @ matrix @ self._prolongation, self._restrictions)
+        coarse = self._coarse.solver(sparse.vstack(rows, format="csr"), symmetric)
+        return _TwoLevels(matrix, self._prolongation, coarse, fine)
 
 
 class _Subdomains:
-    def __init__(
-        self, matrix: Sparse, layout: Layout, symmetric: bool, count: int, overlap: int, restricted: bool
-    ) -> None:
-        graph = node_graph(matrix, layout.nodes, len(layout.points))
-        parts = partition(graph, layout.points, count)
-        size = len(layout.nodes)
-        at_node = sparse.csr_array((np.ones(size, dtype=bool), (layout.nodes, np.arange(size))), (len(parts), size))
+    def __init__(self, subdomains: list[_Subdomain], matrix: Sparse, symmetric: bool) -> None:
+        lengths = np.diff(matrix.indptr)
 
-        def prepare(subdomain: tuple[int, Indices]) -> tuple[Indices, Mask, Factor]:
-            label, nodes = subdomain
-            own = at_node[nodes]
-            unknowns, local = own.indices, np.repeat(np.arange(len(nodes)), np.diff(own.indptr))
-            analysis = Analysis(graph[nodes][:, nodes], layout.positions[nodes], local)
-            written = (parts[nodes][local] == label) | (not restricted)
-            return unknowns, written, analysis.pivoted(matrix[unknowns][:, unknowns], symmetric)
+        def some(share: slice) -> list[tuple[_Subdomain, Factor]]:
+            number, factors = np.full(matrix.shape[0], -1, dtype=np.int32), []
+            for own in subdomains[share]:
+                size, room = len(own.unknowns), int(lengths[own.unknowns].sum())
+                block = np.empty(room), np.empty(room, dtype=np.int32), np.zeros(size + 1, dtype=np.int32)
+                _extract(matrix.data, matrix.indices, matrix.indptr, own.unknowns, number, *block)
+                factors.append((own, own.analysis.pivoted(sparse.csr_array(block, shape=(size, size)), symmetric)))
+            return factors
 
-        self._pieces = threads.each(prepare, zip(np.unique(parts), overlapping(graph, parts, overlap), strict=True))
+        self._shares = threads.each(some, threads.shares(len(subdomains)))
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        def some(share: slice) -> Array:
+        def some(share: list[tuple[_Subdomain, Factor]]) -> Array:
             total = np.zeros_like(rhs)
-            for unknowns, written, local in self._pieces[share]:
-                values = rhs[unknowns]
+            for own, local in share:
+                values = rhs[own.unknowns]
                 if transposed:
-                    values[~written] = 0.0
+                    values[own.foreign] = 0.0
                 values = local.solve(values, transposed)
                 if not transposed:
-                    values[~written] = 0.0
-                total[unknowns] += values
+                    values[own.foreign] = 0.0
+                total[own.unknowns] += values
             return total
 
-        first, *others = threads.each(some, threads.shares(len(self._pieces)))
+        first, *others = threads.each(some, self._shares)
         return sum(others, first)
+
+
+@kernel
+def _extract(
+    values: Array, columns: Indices, starts: Indices, unknowns: Indices, number: Indices,
+    own_values: Array, own_columns: Indices, own_starts: Indices,
+) -> None:  # fmt: skip
+    """The block of a matrix on these unknowns. `number` is work space, which holds -1 before and after."""
+    for i in range(len(unknowns)):
+        number[unknowns[i]] = i
+    end = 0
+    for i in range(len(unknowns)):
+        for entry in range(starts[unknowns[i]], starts[unknowns[i] + 1]):
+            if number[columns[entry]] >= 0:
+                own_values[end], own_columns[end] = values[entry], number[columns[entry]]
+                end += 1
+        own_starts[i + 1] = end
+    for i in range(len(unknowns)):
+        number[unknowns[i]] = -1
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """Schwarz preconditioning of the whole KKT system (Cai, Liu and Zou 2009), with coarse levels."""
 
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +11,7 @@ from backsolve.errors import InputError
 from backsolve.linalg.direct import Solver
 from backsolve.linalg.indefinite import gmres
 from backsolve.linalg.krylov import Solved
-from backsolve.linalg.schwarz import Layout, schwarz
+from backsolve.linalg.schwarz import Decomposition, Layout
 from backsolve.methods.coupled.lagrangian import Lagrangian
 from backsolve.methods.coupled.system import LIMIT, Stepper, System
 
@@ -38,12 +39,10 @@ class Schwarz:
             if not (isinstance(value, int | np.integer) and value >= bound) and (name, value) != ("subdomains", None):
                 raise InputError(f"{name} must be a whole number, {bound} or more, not {value!r}")
 
-    def build(self, matrix: Sparse, layout: Layout, symmetric: bool) -> Solver:
+    def decompose(self, layout: Layout) -> Decomposition:
         if (self.subdomains or 1) > len(layout.points):
             raise InputError(f"{self.subdomains} subdomains are more than the mesh's {len(layout.points)} nodes")
-        return schwarz(
-            matrix, layout, symmetric, self.subdomains, self.overlap, self.restricted, self.levels, self.coarsening
-        )
+        return Decomposition(layout, self.subdomains, self.overlap, self.restricted, self.levels, self.coarsening)
 
     def couple(self, lagrangian: Lagrangian) -> Stepper:
         return _Stepper(self, lagrangian)
@@ -51,18 +50,22 @@ class Schwarz:
 
 class _Stepper(Stepper):
     def __init__(self, options: Schwarz, lagrangian: Lagrangian) -> None:
-        self._options, self._layout = options, node_layout(lagrangian)
+        self._options, (self._layout, self._local) = options, node_layout(lagrangian)
+
+    @cached_property
+    def _decomposition(self) -> Decomposition:
+        return self._options.decompose(self._layout)
 
     def preconditioner(self, system: System) -> Operator:
         system.require_sparse("Schwarz()")
-        (layout, local), scale, matrix = self._layout, equilibration(system), system.matrix
+        local, scale, matrix = self._local, equilibration(system), system.matrix
         values = matrix.data * scale[matrix.indices]
         values *= np.repeat(scale, np.diff(matrix.indptr))
         scaled = sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
         if local.all():
-            solve: Operator = self._options.build(scaled, layout, True).solve
+            solve: Operator = self._decomposition.solver(scaled, True).solve
         else:
-            solve = _bordered(self._options.build(scaled[local][:, local], layout, True), scaled, local)
+            solve = _bordered(self._decomposition.solver(scaled[local][:, local], True), scaled, local)
         return lambda residual: scale * solve(scale * residual)
 
     def solve(self, system: System, tolerance: float) -> Solved:

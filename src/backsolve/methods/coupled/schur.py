@@ -50,7 +50,7 @@ class Schur:
             raise InputError("inner takes Schwarz(), and needs a form with Krylov iterations to make up for its error")
 
     def couple(self, lagrangian: Lagrangian) -> "_Stepper":
-        return _Stepper(self)
+        return _Stepper(self, lagrangian)
 
 
 class Elimination:
@@ -90,16 +90,17 @@ class Elimination:
 
 
 class _Stepper(Stepper):
-    def __init__(self, options: Schur) -> None:
+    def __init__(self, options: Schur, lagrangian: Lagrangian) -> None:
         self._options, self._complements = options, Complements(options.complement)
+        self._inner = None if options.inner is None else options.inner.decompose(lagrangian.space.layout)
 
     def preconditioner(self, system: System) -> Operator:
         options = self._options
-        if options.inner is None:
+        if self._inner is None:
             solver = system.position.constraints.solver
         else:
             system.require_sparse("inner=Schwarz()")
-            solver = options.inner.build(system.by_state, system.lagrangian.space.layout, False)
+            solver = self._inner.solver(system.by_state, False)
         elimination = Elimination(system, solver)
         form = options.form if options.form != "sqp" else "lu" if options.complement == "exact" else "lnks"
         return elimination.inverse(form, self._complements.inverse(system, elimination))
