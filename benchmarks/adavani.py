@@ -13,7 +13,7 @@ import numpy as np
 
 import backsolve as bs
 from benchmarks.common import measure, print_table
-from benchmarks.heat import SEVEN, Hessian, coupled, heat
+from benchmarks.heat import SEVEN, Hessian, coupled, heat, ideal_king
 
 WEIGHTS = {31: 5e-7, 63: 1e-7, 127: 3e-8, 255: 7e-9, 511: 2e-9, 1023: 5e-10}
 VARIABLE_WEIGHTS = {31: 2e-6, 63: 5e-7, 127: 1e-7, 255: 3e-8}
@@ -65,11 +65,11 @@ def table_4(_):
             hessian.count(bs.Multigrid(smoother), factor / cells**2 / diffusion, 1e-12, 60)
             for smoother in ("king", "pointwise")
             for factor in (1e-3, 1e-2)
-        ]
+        ] + [ideal_king(cells, diffusion, 1e-3 / cells**2 / diffusion)]
 
     columns = [f"{name}, {factor} h²/ν" for name in ("King", "pointwise") for factor in ("1e-3", "1e-2")]
     rows = (row(diffusion, cells) for diffusion in (1.0, 0.01) for cells in (512, 1024, 2048, 4096))
-    show(4, "PCG to 1e-12, 16 steps", ["ν", "N"], columns, rows)
+    show(4, "PCG to 1e-12, 16 steps", ["ν", "N"], [*columns, "ideal King, 1e-3 h²/ν"], rows)
 
 
 def table_5(steps):

@@ -138,9 +138,9 @@ def table3():
         return bs.Problem(model, observations, bs.H1())
 
     observations = crosswell.observations()
-    weight = inversion(problem(2e9))
+    weight = inversion(problem(2000))
     # With room for the transmitters' fields alone, reciprocity is not used, and every product takes a solve.
-    print_table("Table 3, induction: IGN / QN / PIGN", COLUMNS, [compared(problem(3e7), weight, (323, 129, 172))[1]])
+    print_table("Table 3, induction: IGN / QN / PIGN", COLUMNS, [compared(problem(30), weight, (323, 129, 172))[1]])
 
 
 def gradient():

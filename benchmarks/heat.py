@@ -107,3 +107,26 @@ def coupled(problem, preconditioner, weight, tolerance=1e-8):
         solved = preconditioner.couple(system.lagrangian).solve(system, tolerance)
     fall = system.norm(system.gradient + system.product(solved.solution)) / system.norm(system.gradient)
     return Count(solved.iterations, fall <= 2 * tolerance, 0.0), fall ** (1 / max(solved.iterations, 1))
+
+
+def ideal_king(cells, diffusion, weight):
+    """The count to 1e-12 of King's V-cycle on the exact spectrum (2.8), with exact filters, for white noise."""
+
+    def spectrum(n):
+        rates = 4 * diffusion * n**2 * np.sin(np.arange(1, n) * np.pi / (2 * n)) ** 2
+        return (2 * rates + 4 * np.exp(-rates) - np.exp(-2 * rates) - 3) / (2 * rates**3) + weight
+
+    def inverse(n):
+        own = spectrum(n)
+        if n == 16:
+            return 1 / own
+        scale = 0.9 / own[n // 2 - 1]
+        return np.append(inverse(n // 2), scale * (2 - scale * own[n // 2 - 1 :]))
+
+    hessian, cycle = spectrum(cells), inverse(cells)
+    rhs = (hessian - weight) * np.random.default_rng(0).standard_normal(cells - 1)
+
+    def done(solution):
+        return np.linalg.norm(rhs - hessian * solution) <= 1e-12 * np.linalg.norm(rhs)
+
+    return conjugate_gradients(lambda v: hessian * v, rhs, lambda r: cycle * r, 0.0, 100, done).iterations

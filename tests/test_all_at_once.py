@@ -207,3 +207,12 @@ def test_stretched_cells():
         bs.Problem(model, bs.Observations(None, heads, 0.01), bs.H1()), bs.AllAtOnce(bs.Schwarz(16)), weight=1e5
     )
     assert result.status == "converged" and max(record.inner_iterations for record in result.history) <= 25
+
+
+@pytest.mark.parametrize("preconditioner", [bs.Schwarz(), bs.Schur(), bs.AugmentedLagrangian()])
+def test_a_huge_weight_leaves_the_level_to_the_data(preconditioner):
+    model, points = bs.groundwater(bs.grid((8, 8)), source=1.0, dirichlet=0.0), [[0.3, 0.4], [0.7, 0.5]]
+    problem = bs.Problem(model, bs.Observations(points, model.predict(2.0, points), 1e-3), bs.H1())
+    result = bs.solve(problem, bs.AllAtOnce(preconditioner), weight=1e9)
+    assert result.success and result.iterations <= 12
+    assert result.parameter == pytest.approx(2.0, rel=1e-4)

@@ -36,10 +36,10 @@ def test_box_derivatives_by_multigrid_with_nothing_kept(multigrid):
 @pytest.mark.parametrize(
     ("counts", "memory", "forward", "gradient"),
     [
-        ((20, 40), 1e9, 2, 2),
-        ((40, 3), 1e9, 1, 1),  # the receivers are solved for
-        ((20, 40), 6e4, 2, 3),  # one block of fields has room, and the other is solved again
-        ((20, 20), 1e9, 2, 2),
+        ((20, 40), 1e3, 2, 2),
+        ((40, 3), 1e3, 1, 1),  # the receivers are solved for
+        ((20, 40), 0.06, 2, 3),  # one block of fields has room, and the other is solved again
+        ((20, 20), 1e3, 2, 2),
     ],
 )
 def test_blocks_solved(monkeypatch, counts, memory, forward, gradient):
@@ -102,8 +102,9 @@ def manufactured_error(count):
         return np.concatenate([sympy.lambdify(x, v)(*at.T) for v, at in zip(vector, grid.edges, strict=True)])
 
     solver = model._network.solver(sympy.lambdify(x, rho)(*mesh.centres.T))
-    found = solver.solve_block(grid.edge_volumes * on_edges(force))
-    return np.sqrt(grid.edge_volumes @ (found - on_edges(field)) ** 2)
+    volumes = np.concatenate([grid._integral({axis}).sum(axis=1) for axis in range(3)])
+    found = solver.solve_block(volumes * on_edges(force))
+    return np.sqrt(volumes @ (found - on_edges(field)) ** 2)
 
 
 def test_induction_is_of_second_order():

@@ -1,7 +1,8 @@
-"""The two ways in which backsolve refuses."""
+"""The two ways in which backsolve refuses, and the checks of arguments that many share."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from numbers import Integral, Real
 
 
 class InputError(ValueError):
@@ -18,3 +19,14 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     nearest = get_close_matches(str(name), names, n=1)
     hint = f"did you mean {nearest[0]!r}?" if nearest else f"there are: {', '.join(names) or 'none'}"
     return InputError(f"there is no {kind} {name!r}; {hint}")
+
+
+def require_count(name: str, value: object, least: int, optional: bool = False) -> None:
+    if not (optional and value is None) and not (isinstance(value, Integral) and int(value) >= least):
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
+
+
+def require_share(name: str, value: object) -> None:
+    """None passes."""
+    if value is not None and not (isinstance(value, Real) and 0.0 < float(value) < 1.0):
+        raise InputError(f"{name} must lie between 0 and 1, not {value}")

@@ -9,7 +9,6 @@ from backsolve.files.store import load
 from backsolve.files.surveys import read_survey, write_survey
 from backsolve.inverse.checks import check_derivatives
 from backsolve.inverse.maps import Bounds, Log
-from backsolve.inverse.model import Model
 from backsolve.inverse.observations import Observations
 from backsolve.inverse.problem import Problem
 from backsolve.inverse.regularizers import H1, L2, Huber, TotalVariation
@@ -71,7 +70,6 @@ __all__ = [
     "LCurve",
     "Log",
     "Matern",
-    "Model",
     "Multigrid",
     "Newton",
     "Observations",

@@ -67,6 +67,7 @@ def invert(
         result = image_tank(click.get_current_context())
     else:
         from backsolve.files.surveys import read_survey
+        from backsolve.physics.resistivity.layout import dimension
         from backsolve.workflows import inversion
 
         _refuse("a survey; it goes with --tank", "reference", "absolute", "pixels")
@@ -74,7 +75,7 @@ def invert(
         survey = options.with_buried(
             read_survey(file, electrodes=electrodes, topography=topography, spacing=spacing), buried
         )
-        chosen = options.regularizer_named(regularizer, vertical_weight)
+        chosen = options.regularizer_named(regularizer, vertical_weight, dimension(survey))
         with naming(file):
             result = inversion.invert(
                 survey,

@@ -62,7 +62,7 @@ def progress() -> Callable[["Record"], None]:
 
 
 def finish(result: "Result", folder: Path) -> None:
-    for line in (*result.notes, result.message, f"Results are in {folder}"):
+    for line in filter(None, (*result.notes, result.reason, result.message, f"Results are in {folder}")):
         say(line)
     if not result.success:
         sys.exit(3)

@@ -26,6 +26,7 @@ def write_summary(result: Result, path: Path) -> None:
         "pde_solves": result.pde_solves,
         "seconds": round(result.seconds, 3),
         "method": result.method,
+        "reason": result.reason,
         "weight": result.weight,
         "notes": result.notes,
     }

@@ -38,7 +38,7 @@ class Verdict:
         )
 
 
-def check_derivatives(problem: Problem, seed: int = 0) -> Verdict:
+def check_derivatives(problem: Problem, *, seed: int = 0) -> Verdict:
     """Test every derivative that the methods use, at a random point near the problem's start.
 
     A Taylor test passes if a central difference, at the best of six step sizes, meets the derivative to

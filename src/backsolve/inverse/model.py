@@ -75,6 +75,22 @@ class Covering(Protocol):
         """The length of each column of diag(slope) J. None where that would cost too much."""
 
 
+@dataclass(frozen=True)
+class Structure:
+    """What decides the cost of the methods that work on a model's matrices."""
+
+    nodes: int
+    experiments: int
+    steady: bool
+    source: bool
+    """Whether the equation is linear, with the unknown in its source alone."""
+
+
+@runtime_checkable
+class Structured(Protocol):
+    def structure(self) -> Structure: ...
+
+
 class Model(Protocol):
     """Physics, discretized."""
 

@@ -52,10 +52,6 @@ class Objective:
             return self._summed(parameter, previous)
         return self.model.respond(parameter, self.sampling, previous)
 
-    def norm(self, gradient: Array) -> float:
-        """The L² norm of the function that a gradient stands for."""
-        return float(np.sqrt(gradient @ (gradient / self.volumes)))
-
     def publish(self, variable: Array) -> Array:
         """For a checkpoint. This and the next two matter only where a rank holds a piece of the domain."""
         return variable

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from backsolve.arrays import Array, Indices, Sparse
 from backsolve.inverse.maps import Parameterization, by_part
-from backsolve.inverse.regularizers import Regularizer, Term
+from backsolve.inverse.regularizers import Quadratic, Regularizer, Term
 from backsolve.mesh.space import Part, on_points
 
 
@@ -48,6 +48,10 @@ class Penalty:
     def __bool__(self) -> bool:
         """Whether it has a hold on any free variable."""
         return any(len(self._free(name)) for name in self._terms)
+
+    @property
+    def quadratic(self) -> bool:
+        return all(isinstance(term, Quadratic) for term in self._terms.values())
 
     def _free(self, name: str) -> Indices:
         where, free = self._space.slices[name], self._variables.free

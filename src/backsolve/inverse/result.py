@@ -94,6 +94,8 @@ class Result:
     """What was assumed about the input, and what was dropped from it."""
     images: dict[str, Array | Indices] = field(default_factory=dict)
     """The model as pixels, with row 0 at the top."""
+    reason: str = ""
+    """Which method `solve` chose and why, if it was given none."""
 
     @property
     def success(self) -> bool:

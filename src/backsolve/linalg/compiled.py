@@ -28,7 +28,7 @@ Signature = tuple[tuple[str, int], ...]
 """The type of each argument, and its number of axes; -1 for a number."""
 
 ENTRY = "backsolve_entry"
-LEFT, LOWER, NO, RIGHT, TRANSPOSE = map(ord, "LLNRT")
+LOWER, NO, RIGHT, TRANSPOSE = map(ord, "LNRT")
 
 _lock = threading.Lock()
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from backsolve.arrays import Array, Sparse
-from backsolve.errors import InputError
+from backsolve.errors import InputError, SolveError
 from backsolve.mesh.mesh import Mesh
 
 
@@ -132,6 +132,11 @@ class Space:
     @property
     def size(self) -> int:
         return len(self.volumes)
+
+    def require_positive(self, parameter: Array) -> None:
+        if not (parameter > 0).all():
+            index = int(np.argmin(parameter > 0))
+            raise SolveError(f"{self.describe(index)} is {parameter[index]:g}, but must be positive")
 
     def describe(self, index: int) -> str:
         """Names an entry of the vector for a message."""

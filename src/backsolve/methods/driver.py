@@ -6,11 +6,12 @@ from numbers import Real
 from time import perf_counter
 
 from backsolve.arrays import Array
-from backsolve.errors import InputError, SolveError
+from backsolve.errors import InputError, SolveError, require_count
 from backsolve.inverse.objective import Objective, Point
 from backsolve.inverse.problem import Problem
 from backsolve.inverse.result import Record, Recovered, Result
 from backsolve.linalg import ranks, threads
+from backsolve.methods.choice import Automatic, AutomaticRun
 from backsolve.methods.contract import (
     Aim,
     Checkpoint,
@@ -24,7 +25,6 @@ from backsolve.methods.contract import (
     Step,
     Stop,
 )
-from backsolve.methods.reduced import GaussNewton
 from backsolve.methods.weights import Discrepancy, Fixed, Rule
 
 
@@ -39,15 +39,16 @@ def solve(
 ) -> Result:
     """Solve an inverse problem. Look at the result's `status`: a solve that fails still returns its best.
 
+    Without a `method`, one is chosen from the problem's structure, and the result's `reason` says which and why.
     `weight` is a number or a rule; by default the discrepancy principle, 1 for a Matern prior, 0 with no regularizer.
     `progress` is called with the record of every iterate; under mpiexec, on rank 0 alone.
     """
     began = perf_counter()
-    method = GaussNewton() if method is None else method
-    if isinstance(method, type) or not hasattr(method, "begin"):
+    if not isinstance(problem, Problem):
+        raise InputError(f"solve takes a Problem, not {type(problem).__name__}")
+    if method is not None and (isinstance(method, type) or not hasattr(method, "begin")):
         raise InputError(f"expected a method such as GaussNewton(), not {method!r}")
-    if max_iterations < 1:
-        raise InputError(f"max_iterations must be 1 or more, not {max_iterations}")
+    require_count("max_iterations", max_iterations, 1)
     progress = None if ranks.count() > 1 and ranks.rank() else progress
     earlier = ranks.from_first(lambda: progress.recall() if isinstance(progress, Keeper) else None)
     history: list[Record] = list(earlier.history) if earlier else []
@@ -81,6 +82,7 @@ def solve(
     with threads.blas_threads(1):
         objective = method.objective(problem) if isinstance(method, Prepares) else Objective(problem)
         rule = _rule(weight, objective)
+        method = method or Automatic(rule)
         run, trouble = _begin(method, objective, earlier), earlier.trouble if earlier else ""
         if progress is not None:
             for entry in history:
@@ -98,6 +100,7 @@ def solve(
             advice = replace(advice, message=f"{advice.message} The last steps were cut short: {trouble}")
         final = run.iterate
         settle = run.settle if isinstance(run, Settles) else objective.at
+        name, reason = (run.name, run.reason) if isinstance(run, AutomaticRun) else (method.name, "")
         del run
         if advice.best != len(history) - 1 or not final.feasible:
             del final
@@ -112,7 +115,7 @@ def solve(
     result = Result(
         status=advice.status,
         message=advice.message,
-        method=method.name,
+        method=name,
         history=tuple(history),
         best=advice.best,
         mesh=objective.space.mesh,
@@ -124,6 +127,7 @@ def solve(
         seconds=perf_counter() - began,
         labels=objective.sampling.labels,
         sensors=objective.sampling.sensors,
+        reason=reason,
     )
     return objective.complete(result)
 

@@ -2,17 +2,18 @@
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from math import inf
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from backsolve.arrays import Array, Sparse
-from backsolve.errors import InputError
+from backsolve.errors import InputError, require_count, require_share
 from backsolve.inverse.objective import Objective, Point
+from backsolve.linalg.bfgs import two_loops
 from backsolve.linalg.search import Found, wolfe
 from backsolve.methods.forecast import Direction
 from backsolve.methods.reduced import GaussNewton, NewtonRun
-from backsolve.methods.secant import Secant, require_memory
+from backsolve.methods.secant import Secant
 
 _LEAST = 1e-12  # damping
 _LOOSE = 100.0  # how far that bound may exceed what the tolerance asks
@@ -27,19 +28,20 @@ class QuasiNewton:
     """
 
     secant: Secant = field(default_factory=Secant)
+    _: KW_ONLY
     tolerance: float = 1e-3
     name: ClassVar[str] = "structured quasi-Newton"
 
     def __post_init__(self) -> None:
         if not isinstance(self.secant, Secant):
             raise InputError(f"expected something like Secant('rank-one'), not {self.secant!r}")
-        GaussNewton(tolerance=self.tolerance)
+        require_share("tolerance", self.tolerance)
 
     def begin(self, objective: Objective, variable: Array) -> "_Structured":
         return _Structured(self, objective.at(variable))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class LBFGS:
     """Limited-memory BFGS (Nocedal 1980) on the whole objective, started from the regularizer's Hessian."""
 
@@ -48,8 +50,8 @@ class LBFGS:
     name: ClassVar[str] = "L-BFGS"
 
     def __post_init__(self) -> None:
-        require_memory(self.memory)
-        GaussNewton(tolerance=self.tolerance)
+        require_count("memory", self.memory, 1)
+        require_share("tolerance", self.tolerance)
 
     def begin(self, objective: Objective, variable: Array) -> "_Limited":
         return _Limited(self, objective.at(variable))
@@ -95,6 +97,14 @@ class _Structured(_Run):
         self._model = method.secant.begin(point.objective, self._smoothing)
         self._damping = 1.0
 
+    def memory(self) -> dict[str, Any]:
+        return super().memory() | {"secant": self._model.memory(), "damping": self._damping}
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        super().restore(memory)
+        self._model.restore(memory["secant"])
+        self._damping = memory["damping"]
+
     def _solve(self, matrix: Sparse, weight: float) -> Direction:
         self._model.arrive(self.iterate, self.iterate.exact_gradient, weight)
         gradient = self._gradient(self.iterate, weight)
@@ -119,21 +129,23 @@ class _Limited(_Run):
 
     def __init__(self, method: LBFGS, point: Point) -> None:
         super().__init__(method.tolerance, point)
-        self._pairs: deque[list[Array]] = deque(maxlen=method.memory)
+        self._pairs: deque[tuple[Array, ...]] = deque(maxlen=method.memory)
         self._last: tuple[Array, Array, Array] | None = None
+
+    def memory(self) -> dict[str, Any]:
+        return super().memory() | {"pairs": tuple(self._pairs), "last": self._last}
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        super().restore(memory)
+        self._pairs.extend(memory["pairs"])
+        self._last = memory["last"]
 
     def _solve(self, matrix: Sparse, weight: float) -> Direction:
         point = self.iterate
         now = point.variable, point.exact_gradient, point.objective.penalty.gradient(point.variable)
         if self._last is not None:
-            self._pairs.append([new - old for new, old in zip(now, self._last, strict=True)])
+            self._pairs.append(tuple(new - old for new, old in zip(now, self._last, strict=True)))
         self._last = now
         pairs = [(s, y) for s, by_data, by_penalty in self._pairs if s @ (y := by_data + weight * by_penalty) > 0.0]
-        step, shares = -self._gradient(point, weight), []
-        for s, y in reversed(pairs):
-            shares.append(s @ step / (s @ y))
-            step -= shares[-1] * y
-        step = self._smoothing.at(point, weight)(step)
-        for (s, y), share in zip(pairs, reversed(shares), strict=True):
-            step += (share - y @ step / (s @ y)) * s
+        step = two_loops(pairs, self._smoothing.at(point, weight), -self._gradient(point, weight))
         return Direction(step, weight, 0, 0.0)

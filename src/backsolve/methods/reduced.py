@@ -5,7 +5,7 @@ on neither the mesh nor the units.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from math import sqrt
 from typing import Any, ClassVar, Protocol, runtime_checkable
@@ -13,11 +13,11 @@ from typing import Any, ClassVar, Protocol, runtime_checkable
 import numpy as np
 
 from backsolve.arrays import Array, Operator, Sparse
-from backsolve.errors import InputError
+from backsolve.errors import InputError, require_share
 from backsolve.inverse.objective import Objective, Point
 from backsolve.linalg.krylov import Solved, conjugate_gradients
 from backsolve.linalg.search import Found, backtrack
-from backsolve.methods.contract import Aim, Step
+from backsolve.methods.contract import Aim, Remembers, Step
 from backsolve.methods.forecast import Direction, aim_step
 from backsolve.methods.saddle import way_down
 from backsolve.methods.smoothing import Smoothing
@@ -54,15 +54,15 @@ class GaussNewton:
     """
 
     preconditioner: Preconditioner | None = None
+    _: KW_ONLY
     tolerance: float = 1e-4
     forcing: float | None = None
     name: ClassVar[str] = "Gauss-Newton-CG"
     exact: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        for name, value in (("tolerance", self.tolerance), ("forcing", self.forcing)):
-            if value is not None and not 0.0 < value < 1.0:
-                raise InputError(f"{name} must lie between 0 and 1, not {value}")
+        require_share("tolerance", self.tolerance)
+        require_share("forcing", self.forcing)
         given = self.preconditioner
         if given is not None and (isinstance(given, type) or not hasattr(given, "begin")):
             raise InputError(f"{given!r} is no preconditioner of the reduced Hessian")
@@ -85,17 +85,21 @@ class NewtonRun:
         self._smoothing = Smoothing(point.objective)
         chosen = method.preconditioner
         self._preconditioning = self._smoothing if chosen is None else chosen.begin(point.objective, self._smoothing)
+        self._learner = self._preconditioning if isinstance(self._preconditioning, Learning) else None
         self._gain = 1.0
         self._forecasts = not method.exact and chosen is None and method.forcing is None
         if method.exact:
             point.require_second_derivatives()
 
     def memory(self) -> dict[str, Any]:
-        return {"gain": self._gain, "smoothing": self._smoothing.memory()}
+        learnt = self._learner.memory() if isinstance(self._learner, Remembers) else None
+        return {"gain": self._gain, "smoothing": self._smoothing.memory(), "preconditioner": learnt}
 
     def restore(self, memory: dict[str, Any]) -> None:
         self._gain = memory["gain"]
         self._smoothing.restore(self.iterate.variable, memory["smoothing"])
+        if isinstance(self._learner, Remembers):
+            self._learner.restore(memory["preconditioner"])
 
     def step(self, aim: Aim) -> Step:
         point, objective = self.iterate, self.iterate.objective
@@ -162,6 +166,5 @@ class NewtonRun:
             if solved.converged:
                 return Direction(solved.solution, weight, solved.iterations, solved.residual**2 / 2.0)
             spent = solved.iterations
-        learner = self._preconditioning
-        solved = solve(partial(learner.gauss_newton, point) if isinstance(learner, Learning) else point.gauss_newton)
+        solved = solve(partial(self._learner.gauss_newton, point) if self._learner else point.gauss_newton)
         return Direction(solved.solution, weight, spent + solved.iterations, solved.residual**2 / 2.0)

@@ -16,14 +16,14 @@ memory is full, the direction that matters least beside the regularizer goes, be
 """
 
 from copy import deepcopy
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal
 
 import numpy as np
 from scipy.linalg.blas import dger
 
 from backsolve.arrays import Array, Operator, Sparse
-from backsolve.errors import InputError, unknown_name
+from backsolve.errors import require_count, unknown_name
 from backsolve.inverse.objective import Objective, Point
 from backsolve.methods.smoothing import Smoothing
 
@@ -36,20 +36,16 @@ class Secant:
     """Ĵ, of rank `memory` at most. As a preconditioner of `GaussNewton` it learns from CG's products too."""
 
     update: Literal["broyden", "rank-one", "rank-two"] = "rank-one"
+    _: KW_ONLY
     memory: int = 20
 
     def __post_init__(self) -> None:
         if self.update not in _UPDATES:
             raise unknown_name("update", self.update, _UPDATES)
-        require_memory(self.memory)
+        require_count("memory", self.memory, 1)
 
     def begin(self, objective: Objective, smoothing: Smoothing) -> "SecantHessian":
         return SecantHessian(self, objective, smoothing)
-
-
-def require_memory(memory: int) -> None:
-    if not isinstance(memory, int | np.integer) or memory < 1:
-        raise InputError(f"memory is a number of vectors, 1 or more, not {memory!r}")
 
 
 class LowRank:
@@ -64,6 +60,12 @@ class LowRank:
     def parts(self) -> list[Array]:
         """left, right and smoothed"""
         return [store[: self.rank] for store in self._stores]
+
+    def restore(self, parts: tuple[Array, ...]) -> None:
+        """From left and right. The caller smooths."""
+        self.rank = len(parts[0])
+        for rows, kept in zip(self.parts[:2], parts, strict=True):
+            rows[:] = kept
 
     def update(self, s: Array, y: Array, q: Array, normal: Array, smooth: Operator) -> None:
         """`normal` is Ns, and `smooth` is R⁻¹."""
@@ -121,6 +123,13 @@ class SecantHessian:
         self._weight = 1.0
         self.metric: Sparse | None = None
         """N: the regularizer's Hessian if it has a hold on every unknown, else None for the mass."""
+
+    def memory(self) -> dict[str, Any]:
+        return {"parts": tuple(self._sensitivity.parts[:2]), "last": self._last}
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        self._sensitivity.restore(memory["parts"])
+        self._last = memory["last"]
 
     def arrive(self, point: Point, gradient: Array, weight: float) -> None:
         """Learn from the step that led to this point, whose misfit has this gradient."""

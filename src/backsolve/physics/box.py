@@ -29,7 +29,7 @@ class InsulatedBox:
 
     `sources` has shape (count, 2, 3): where a unit current enters, and where it leaves. Observations are taken at
     pairs of points likewise, and their values are the first potential less the second: a row for each receiver and a
-    column for each source. `tolerance` is the error of a multigrid solve; `memory` the bytes of fields to keep.
+    column for each source. `tolerance` is the error of a multigrid solve; `memory` the megabytes of fields to keep.
     """
 
     maps = Log()

@@ -36,7 +36,6 @@ class Staggered:
         self._centres = [(along[1:] + along[:-1]) / 2.0 for along in lines]
         self.edges = [self._places({axis}) for axis in _AXES]
         self.faces = [self._places(set(_AXES) - {axis}) for axis in _AXES]
-        self.edge_volumes = np.concatenate([self._integral({axis}).sum(axis=1) for axis in _AXES])
         self.on_faces = sparse.vstack([self._integral(set(_AXES) - {axis}) for axis in _AXES], format="csr")
         self.on_vertices = self._integral(set())
         blocks: list[list[Sparse]] = [[None] * 3 for _ in _AXES]
@@ -91,7 +90,7 @@ class Induction:
 
     `sources` are the places of vertical magnetic dipoles of 1 A·m², at `frequency` in hertz. Observations are the
     vertical field in quadrature, in A/m: a row for each receiver's place and a column for each source. `tolerance` is
-    the error of a multigrid solve; `memory` the bytes of fields to keep.
+    the error of a multigrid solve; `memory` the megabytes of fields to keep.
     """
 
     maps = Log()

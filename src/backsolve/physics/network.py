@@ -32,7 +32,7 @@ from backsolve.mesh.space import Space, on_points, place
 
 Outcome = TypeVar("Outcome")
 
-TOLERANCE, MEMORY = 1e-7, 2e9
+TOLERANCE, MEMORY = 1e-7, 2000.0
 _WORK = 5  # blocks' worth of memory that a thread needs while it solves
 _PROBES = 16
 
@@ -52,7 +52,7 @@ def full_table(observations: Observations, sources: Sparse, places: Array, recei
     shape = len(places), sources.shape[0]
     values, sd = checked(observations.values, observations.sd, shape)
     receiver, source = np.divmod(np.arange(len(values)), shape[1])
-    labels = dict(zip("xyz", places[receiver].T, strict=True)) | {"experiment": source * 1.0}
+    labels = dict(zip("xyz", places[receiver].T, strict=True)) | {"experiment": source + 1.0}
     matrix = sparse.eye_array(len(values), format="csr")
     return Table(matrix, values, sd, np.ones_like(sd), None, labels, places, sources=sources, receivers=receivers)
 
@@ -76,13 +76,13 @@ class Network:
         if not 1e-13 <= tolerance < 1.0:
             raise InputError(f"the tolerance must lie between 1e-13 and 1, not {tolerance}")
         if not memory >= 0.0:
-            raise InputError(f"the memory is a number of bytes, not {memory}")
+            raise InputError(f"the memory is a number of megabytes, not {memory}")
         self.space, self.gram, self.power = space, Gram(differences), power
         self._weights, self._kinds = weights, kinds
         self._owners = np.arange(space.size) if owners is None else owners
         self.definite = Definite(self.gram.pattern, positions, tolerance)
-        self.memory = memory
-        self.room = int(min(memory, 1e18) // (8 * WIDTH * self.gram.size))
+        self.memory = 1e6 * memory
+        self.room = int(min(self.memory, 1e18) // (8 * WIDTH * self.gram.size))
         """How many blocks may be kept."""
         self.shared = False
 
@@ -137,9 +137,7 @@ class Network:
 
     def respond(self, parameter: Array, sampling: Sampling, previous: Response | None) -> "Fields":
         assert isinstance(sampling, Table)
-        if not (parameter > 0).all():
-            index = int(np.argmin(parameter > 0))
-            raise SolveError(f"{self.space.describe(index)} is {parameter[index]:g}, but must be positive")
+        self.space.require_positive(parameter)
         solver = self.solver((parameter ** float(self.power))[self._owners])
         return Fields(self, sampling, parameter, solver, previous if isinstance(previous, Fields) else None)
 

@@ -68,7 +68,8 @@ def render(result: Result, title: str) -> tuple[bytes, str]:
             *(f"<li>{escape(note)}</li>" for note in result.notes),
             "</ul>",
         ]
-    parts.append("<h2>Iterations</h2><table><tr><th>Iteration<th>χ²<th>Weight<th>Regularization<th>Step length")
+    parts.append("<h2>Iterations</h2>" + f"<p>{escape(result.reason)}</p>" * bool(result.reason))
+    parts.append("<table><tr><th>Iteration<th>χ²<th>Weight<th>Regularization<th>Step length")
     for record in result.history:
         step = (f"{record.weight:.3g}", f"{record.regularization:.3g}", f"{record.step_length:.2g}")
         parts.append(

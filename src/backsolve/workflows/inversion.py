@@ -16,6 +16,7 @@ from backsolve.methods.driver import solve
 from backsolve.methods.reduced import GaussNewton
 from backsolve.methods.weights import Rule
 from backsolve.physics.resistivity.ground import Ground, ground_of
+from backsolve.physics.resistivity.lines import without_padding
 from backsolve.physics.resistivity.screening import screen, with_errors
 from backsolve.physics.resistivity.survey import Survey
 
@@ -58,7 +59,8 @@ def invert(
         result = Posterior(problem, result).annotated()
     image = replace(result.unknowns["resistivity"], unit="Ω·m", logarithmic=True)
     if "coverage" in image.extras:
-        density = ground.section.without_padding(image.extras["coverage"])
+        assert result.mesh.shape is not None
+        density = without_padding(image.extras["coverage"], result.mesh.shape)
         image = replace(image, extras=image.extras | {"coverage": density / density.max()})
     factors = ground.geometric_factors
     labels = {

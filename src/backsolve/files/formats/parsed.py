@@ -88,10 +88,21 @@ def shares(deviations: Array, values: Array) -> tuple[Array | None, tuple[str, .
 def against_rhoa(survey: Survey, stated: Array, rounding: Array | float = 0.0) -> tuple[str, ...]:
     """A note if the file's apparent resistivities are not those of its resistances and positions."""
     assert survey.resistance is not None
-    return disagreement(stated, geometric_factors(survey) * survey.resistance, rounding, "apparent resistivity", "V/I")
+    return _disagreement(stated, geometric_factors(survey) * survey.resistance, rounding, "apparent resistivity", "V/I")
 
 
-def disagreement(stated: Array, used: Array, rounding: Array | float, what: str, basis: str) -> tuple[str, ...]:
+def resistances(given: dict[str, Array]) -> tuple[str, Array | None, tuple[str, ...]]:
+    """From the columns r, else u/i, else rhoa/k: which it was, the values, and notes where the others disagree."""
+    sources = {"r": given["r"]} if "r" in given else {}
+    pairs = (("u", "i"), ("rhoa", "k"))
+    sources |= {f"{top}/{by}": given[top] / given[by] for top, by in pairs if {top, by} <= set(given)}
+    if not sources:
+        return "", None, ()
+    (basis, used), *others = sources.items()
+    return basis, used, tuple(note for name, other in others for note in _disagreement(other, used, 0.0, name, basis))
+
+
+def _disagreement(stated: Array, used: Array, rounding: Array | float, what: str, basis: str) -> tuple[str, ...]:
     known = np.isfinite(stated) & np.isfinite(used) & (used != 0) & (stated != 0)
     apart = known & (np.abs(stated - used) > 0.05 * np.abs(used) + rounding)
     if not apart.any():

@@ -7,7 +7,7 @@ import numpy as np
 from backsolve.arrays import Array
 from backsolve.errors import InputError
 from backsolve.files.formats import ubc
-from backsolve.files.formats.parsed import Parsed, disagreement, from_labels, from_places, is_far, shares, spatial
+from backsolve.files.formats.parsed import Parsed, from_labels, from_places, is_far, resistances, shares, spatial
 from backsolve.files.formats.source import Source
 from backsolve.files.headers import AMPERES, LENGTHS, OHM_METRES, OHMS, VOLTS, plain_unit
 from backsolve.files.table import Table, find_table, has_header
@@ -57,14 +57,7 @@ def read(source: Source) -> Parsed:
     given = {
         name: table.numbers(name, True) * table.scale(name, units) for name, units in _VALUES.items() if name in table
     }
-    sources = {"r": given["r"]} if "r" in given else {}
-    sources |= {
-        f"{top}/{by}": given[top] / given[by] for top, by in (("u", "i"), ("rhoa", "k")) if {top, by} <= set(given)
-    }
-    basis, resistance = next(iter(sources.items()), ("", None))
-    notes = tuple(
-        note for name, other in sources.items() for note in disagreement(other, sources[basis], 0.0, name, basis)
-    )
+    basis, resistance, notes = resistances(given)
     if basis == "u/i" and not (table.units["u"] and table.units["i"]):
         notes += ("Where the header gives no unit, the voltage is taken in volts and the current in amperes.",)
     values = given.get("rhoa") if resistance is None else resistance

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from backsolve.arrays import Array, Indices, Mask
-from backsolve.files.formats.parsed import Parsed, check_count, check_points, disagreement, shares
+from backsolve.files.formats.parsed import Parsed, check_count, check_points, resistances, shares
 from backsolve.files.formats.source import Rows, Source
 from backsolve.files.headers import AMPERES, LENGTHS, OHM_METRES, OHMS, VOLTS, plain_unit
 from backsolve.files.text import fault
@@ -124,14 +124,9 @@ def _values(columns: dict[str, Array]) -> tuple[Array | None, Array | None, Arra
     """Resistances or else apparent resistivities, errors, and notes."""
     # pyGIMLi writes a column of zeros for what it does not have.
     given = {name: values for name, values in columns.items() if np.nan_to_num(values).any()}
-    sources = {"r": given["r"]} if "r" in given else {}
-    sources |= {
-        f"{top}/{by}": given[top] / given[by] for top, by in (("u", "i"), ("rhoa", "k")) if {top, by} <= set(given)
-    }
-    if not sources:
+    _, resistance, notes = resistances(given)
+    if resistance is None:
         return None, given.get("rhoa"), given.get("err"), ()
-    (basis, resistance), *others = sources.items()
-    notes = tuple(note for name, other in others for note in disagreement(other, resistance, 0.0, name, basis))
     error, more = shares(given["sd"], resistance) if "sd" in given else (given.get("err"), ())
     return resistance, None, error, notes + more
 

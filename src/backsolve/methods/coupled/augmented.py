@@ -85,7 +85,7 @@ class _Stepper(Stepper):
         space, objective = lagrangian.space, lagrangian.objective
         positions = space.layout.positions[space.layout.nodes]
         misfit, _, regularization = system.blocks()
-        regularization = regularization + sparse.diags_array(1e-3 * system.scales.regularity * objective.volumes)
+        regularization = regularization + sparse.diags_array(1e-3 * system.scales.softest * objective.volumes)
 
         def lumped(own: Sparse, constraint: Sparse) -> Sparse:
             return own + constraint.T.tocsr() @ (sparse.diags_array(rho / space.volumes) @ constraint)

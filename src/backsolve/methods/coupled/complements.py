@@ -5,6 +5,7 @@ The J operator is the Laplacian's square root, by sine transforms (Dryja 1982). 
 learns S along each Newton step.
 """
 
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.linalg import lu_factor, lu_solve
 from backsolve.arrays import Array, Operator, Sparse
 from backsolve.errors import InputError
 from backsolve.inverse.regularizers import H1
+from backsolve.linalg.bfgs import two_loops
 from backsolve.linalg.direct import cholesky
 from backsolve.methods.coupled.system import System
 
@@ -48,7 +50,7 @@ class Complements:
                 return _scaled(cholesky(_laplacian(system), objective.positions).solve, objective.volumes, reduction)
             case "j":
                 return _scaled(_sine_root(system), objective.volumes, reduction)
-        shift = sparse.diags_array(0.1 * system.scales.regularity * objective.volumes)
+        shift = sparse.diags_array(0.1 * system.scales.softest * objective.volumes)
         smooth = cholesky(system.regularization + shift, objective.positions).solve
         return self._bfgs(system.position.variable, reduction, smooth) if self._kind == "bfgs" else smooth
 
@@ -59,19 +61,8 @@ class Complements:
             and step @ (image := reduction.reduced(step)) > 0.0
         ):
             self._pairs = [*self._pairs[1 - _PAIRS :], (step, image)]
-        self._last, pairs = variable, self._pairs
-
-        def inverse(rhs: Array) -> Array:
-            shares = []
-            for step, image in reversed(pairs):
-                shares.append(step @ rhs / (step @ image))
-                rhs = rhs - shares[-1] * image
-            solution = first(rhs)
-            for (step, image), share in zip(pairs, reversed(shares), strict=True):
-                solution = solution + (share - image @ solution / (step @ image)) * step
-            return solution
-
-        return inverse
+        self._last = variable
+        return partial(two_loops, self._pairs, first)
 
 
 def exact_complement(system: System, reduction: Reduction) -> Array:

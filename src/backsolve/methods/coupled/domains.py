@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from backsolve.arrays import Array, Indices, Mask, Operator, Sparse
-from backsolve.errors import InputError
+from backsolve.errors import InputError, require_count
 from backsolve.linalg.direct import Solver
 from backsolve.linalg.indefinite import gmres
 from backsolve.linalg.krylov import Solved
@@ -33,11 +33,9 @@ class Schwarz:
     restart: int = 100
 
     def __post_init__(self) -> None:
-        least = {"subdomains": 1, "overlap": 0, "levels": 1, "coarsening": 2, "restart": 1}
-        for name, bound in least.items():
-            value = getattr(self, name)
-            if not (isinstance(value, int | np.integer) and value >= bound) and (name, value) != ("subdomains", None):
-                raise InputError(f"{name} must be a whole number, {bound} or more, not {value!r}")
+        require_count("subdomains", self.subdomains, 1, optional=True)
+        for name, least in (("overlap", 0), ("levels", 1), ("coarsening", 2), ("restart", 1)):
+            require_count(name, getattr(self, name), least)
 
     def decompose(self, layout: Layout) -> Decomposition:
         if (self.subdomains or 1) > len(layout.points):

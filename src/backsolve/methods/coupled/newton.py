@@ -14,7 +14,7 @@ from typing import Any, ClassVar, Literal, get_args
 import numpy as np
 
 from backsolve.arrays import Array
-from backsolve.errors import InputError, SolveError, unknown_name
+from backsolve.errors import InputError, SolveError, require_share, unknown_name
 from backsolve.inverse.objective import Objective
 from backsolve.inverse.problem import Problem
 from backsolve.linalg.direct import PivotError, cholesky
@@ -53,9 +53,8 @@ class AllAtOnce:
     name: ClassVar[str] = "Lagrange-Newton-Krylov"
 
     def __post_init__(self) -> None:
-        for name, value in (("tolerance", self.tolerance), ("forcing", self.forcing)):
-            if value is not None and not 0.0 < value < 1.0:
-                raise InputError(f"{name} must lie between 0 and 1, not {value}")
+        require_share("tolerance", self.tolerance)
+        require_share("forcing", self.forcing)
         for name, given, known in (
             ("hessian", self.hessian, get_args(Hessian)),
             ("start", self.start, ("solution", "data")),

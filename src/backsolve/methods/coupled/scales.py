@@ -37,6 +37,8 @@ class Scales:
 
         self.regularity, self.leverage = np.zeros(len(objective.volumes)), 0.0
         """c for each variable, and the largest b²/c."""
+        self.softest = np.zeros(len(objective.volumes))
+        """c, or the misfit's curvature if that is less: a regularizer may leave a constant to the data alone."""
         self.regularized_leverage = 0.0
         for name, where in objective.space.slices.items():
             members = (objective.variables.free >= where.start) & (objective.variables.free < where.stop)
@@ -52,10 +54,11 @@ class Scales:
             )
             self.regularized_leverage = max(self.regularized_leverage, coupling / own if own > 0.0 else 0.0)
             self.regularity[members] = own = max(own, 1e-16 * curvature) if own > 0.0 else _UNREGULARIZED * curvature
+            self.softest[members] = min(own, curvature)
             self.leverage = max(self.leverage, coupling / own)
 
         by_state = max(1.0 / self.data, self.leverage / self.operator**2)
-        worth = np.concatenate([by_state * ones, 1.0 / self.regularity, self.data / self.operator**2 * ones])
+        worth = np.concatenate([by_state * ones, 1.0 / self.softest, self.data / self.operator**2 * ones])
         self.weights: Array = np.sqrt(worth / lagrangian.volumes)
 
 

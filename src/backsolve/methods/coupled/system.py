@@ -49,7 +49,7 @@ class System:
         self.by_state, self.by_variable = position.constraints.by_state, position.by_variable
         self.scales = Scales(position, self.regularization)
         if damping:
-            mass = self.scales.regularity * self.lagrangian.objective.volumes
+            mass = self.scales.softest * self.lagrangian.objective.volumes
             self.regularization = self.regularization + sparse.diags_array(damping * mass)
         self.gradient = position.gradient(weight)
         self._curved = self.exact and bool(position.adjoint.any()) and not self.lagrangian.space.affine

@@ -7,20 +7,20 @@
 Both smoothers solve along time at each node, so the grids are coarsened in space alone.
 """
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from backsolve.arrays import Array, Operator
-from backsolve.errors import InputError, SolveError, unknown_name
+from backsolve.errors import InputError, SolveError, require_count, unknown_name
 from backsolve.linalg.indefinite import sqmr
 from backsolve.linalg.krylov import Solved
 from backsolve.methods.coupled.lagrangian import Lagrangian
 from backsolve.methods.coupled.system import Stepper, System
 from backsolve.methods.sources import smoothers
-from backsolve.methods.sources.levels import Descent, Level, dense_inverse, finest_level, lattice_of, require_counts
+from backsolve.methods.sources.levels import Descent, Level, dense_inverse, finest_level, lattice_of
 from backsolve.methods.sources.quadratic import Quadratic, linearize
 from backsolve.methods.sources.timesplit import time_split
 
@@ -41,13 +41,15 @@ class CoupledMultigrid:
     """
 
     smoother: str = "lnks"
+    _: KW_ONLY
     sweeps: int | None = None
     levels: int | None = None
 
     def __post_init__(self) -> None:
         if self.smoother not in _SMOOTHERS:
             raise unknown_name("smoother", self.smoother, _SMOOTHERS)
-        require_counts(self.sweeps, self.levels)
+        require_count("sweeps", self.sweeps, 1, optional=True)
+        require_count("levels", self.levels, 2, optional=True)
         if self.sweeps is not None and self.smoother != "lnks":
             raise InputError("sweeps are those of the lnks smoother")
 

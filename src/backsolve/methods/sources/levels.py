@@ -12,10 +12,11 @@ from scipy import sparse
 
 from backsolve.arrays import Array, Operator, Sparse
 from backsolve.errors import InputError
+from backsolve.inverse.model import Structured
 from backsolve.inverse.objective import Objective
 from backsolve.methods.sources import smoothers
 from backsolve.methods.sources.lattice import Lattice
-from backsolve.methods.sources.quadratic import Quadratic
+from backsolve.methods.sources.quadratic import Quadratic, no_source
 
 _FEWEST_STEPS = 16
 _DENSE = 2000
@@ -61,6 +62,8 @@ class Descent:
 
 
 def lattice_of(objective: Objective, name: str, coarsest: int) -> Lattice:
+    if not (isinstance(objective.model, Structured) and objective.model.structure().source):
+        raise no_source(name)
     lattice = Lattice.under(objective.space.mesh.points, coarsest)
     if lattice is None or [part.kind for part in objective.space.parts.values()] != ["nodes"]:
         raise InputError(
@@ -93,9 +96,3 @@ def dense_inverse(hessian: Operator, size: int) -> Operator:
         raise InputError(f"the coarsest grid has {size:,} unknowns, more than {_DENSE:,}: allow more levels")
     inverse = np.linalg.pinv(np.array([hessian(unit) for unit in np.eye(size)]), 1e-14, hermitian=True)
     return lambda residual: inverse @ residual
-
-
-def require_counts(sweeps: int | None, levels: int | None) -> None:
-    for name, value, least in (("sweeps", sweeps, 1), ("levels", levels, 2)):
-        if value is not None and not (isinstance(value, int | np.integer) and value >= least):
-            raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")

@@ -3,18 +3,18 @@
 Residuals are taken with the exact Hessian, also around a waveform-Jacobi smoother, which keeps the cycle symmetric.
 """
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 
 import numpy as np
 
 from backsolve.arrays import Array, Operator
-from backsolve.errors import unknown_name
+from backsolve.errors import require_count, unknown_name
 from backsolve.inverse.objective import Objective
 from backsolve.methods.smoothing import Smoothing
 from backsolve.methods.sources import smoothers
 from backsolve.methods.sources.lattice import Lattice
-from backsolve.methods.sources.levels import Level, dense_inverse, finest_level, lattice_of, require_counts
+from backsolve.methods.sources.levels import Level, dense_inverse, finest_level, lattice_of
 from backsolve.methods.sources.quadratic import Quadratic, Rebuilt
 
 _SMOOTHERS = {"two-step": smoothers.two_step, "king": smoothers.king, "pointwise": smoothers.pointwise}
@@ -33,6 +33,7 @@ class Multigrid:
     """
 
     smoother: str = "two-step"
+    _: KW_ONLY
     coarse: str = "space-time"
     sweeps: int | None = None
     levels: int | None = None
@@ -42,7 +43,8 @@ class Multigrid:
             raise unknown_name("smoother", self.smoother, _SMOOTHERS)
         if self.coarse not in _COARSE:
             raise unknown_name("coarse operator", self.coarse, _COARSE)
-        require_counts(self.sweeps, self.levels)
+        require_count("sweeps", self.sweeps, 1, optional=True)
+        require_count("levels", self.levels, 2, optional=True)
 
     def begin(self, objective: Objective, smoothing: Smoothing) -> Rebuilt:
         lattice = lattice_of(objective, "Multigrid()", 2 if self.levels else _COARSEST[objective.space.mesh.dimension])

@@ -26,15 +26,19 @@ class Quadratic:
         return Quadratic(self.evolution.through(transfer), (transfer.T @ self.penalty @ transfer).tocsr())
 
 
+def no_source(name: str) -> InputError:
+    return InputError(
+        f"{name} needs an Equation that is linear in u, and whose unknown is in its source. "
+        "GaussNewton(), Newton() and QuasiNewton() solve any problem"
+    )
+
+
 def linearize(point: Point, penalty: Sparse, name: str) -> Quadratic:
     objective, found = point.objective, None
     if isinstance(objective.model, Sourced):
         found = objective.model.evolution(point.unshared(), objective.sampling, point.fit.stiffness)
     if found is None:
-        raise InputError(
-            f"{name} needs an Equation that is linear in u, and whose unknown is in its source. "
-            "GaussNewton() and Newton() without a preconditioner solve any problem"
-        )
+        raise no_source(name)
     free, slope = objective.variables.free, objective.variables.forward(point.variable)[1]
     chain = sparse.csr_array((slope, (free, np.arange(len(free)))), shape=(objective.space.size, len(free)))
     return Quadratic(found.through(chain), penalty)

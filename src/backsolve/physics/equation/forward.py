@@ -5,6 +5,7 @@ unlike the residual does not depend on how the equations are scaled.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Protocol
 
@@ -142,12 +143,13 @@ class Forward:
 
 class Solution(Linearization):
     def __init__(self, forward: Forward, parameter: Array, sampling: Sampling, guess: Array | None) -> None:
-        state, self._factors = forward.solve(parameter, guess)
+        state, factors = forward.solve(parameter, guess)
+        self._factors = Factors(factors, len(state))
         super().__init__(state, sampling)
         self.equations = Equations(forward.grid, state, parameter)
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        return solve_each(self._factors, rhs, transposed)
+        return self._factors.solve(rhs, transposed)
 
     def push(self, change: Array) -> Array:
         return np.asarray(self.equations.by_parameter @ change).reshape(self.state.shape)
@@ -155,19 +157,11 @@ class Solution(Linearization):
     def pull(self, adjoint: Array) -> Array:
         return np.asarray(self.equations.by_parameter.T @ adjoint.ravel())
 
-    def _solve_block(self, block: Array, transposed: bool) -> Array:
-        """For flattened states, a column each."""
-        states = block.reshape(*self.state.shape, -1)
-        if len(self._factors) == 1:
-            return self._factors[0].solve(states.reshape(len(states), -1), transposed).reshape(block.shape)
-        each = threads.each(lambda i: self._factors[i].solve(states[:, i], transposed), range(len(self._factors)))
-        return np.stack(each, axis=1).reshape(block.shape)
-
     def apply_block(self, changes: Array) -> Array:
-        return -np.asarray(self._matrix @ self._solve_block(self.equations.by_parameter @ changes, False))
+        return -np.asarray(self._matrix @ self.solve(self.equations.by_parameter @ changes, False))
 
     def transpose_block(self, weights: Array) -> Array:
-        return -np.asarray(self.equations.by_parameter.T @ self._solve_block(self._matrix.T @ weights, True))
+        return -np.asarray(self.equations.by_parameter.T @ self.solve(self._matrix.T @ weights, True))
 
     def curvature(self, adjoint: Array) -> Curvature:
         state, mixed, own = self.equations.second(adjoint)
@@ -177,8 +171,14 @@ class Solution(Linearization):
         )
 
 
-def solve_each(factors: list[Solver], rhs: Array, transposed: bool) -> Array:
-    """With one factor for all experiments, or one for each."""
-    if len(factors) == 1:
-        return factors[0].solve(rhs, transposed)
-    return np.column_stack(threads.each(lambda i: factors[i].solve(rhs[:, i], transposed), range(len(factors))))
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """One factor for all experiments, or one for each. It solves for states, flat or not, or columns of flat ones."""
+
+    each: list[Solver]
+    nodes: int
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        blocks = rhs.reshape(self.nodes, len(self.each), -1)
+        solved = threads.each(lambda i: self.each[i].solve(blocks[:, i], transposed), range(len(self.each)))
+        return (solved[0] if len(solved) == 1 else np.stack(solved, axis=1)).reshape(rhs.shape)

@@ -15,7 +15,7 @@ from backsolve.linalg.spread import Spread
 from backsolve.mesh.parts import assemble
 from backsolve.mesh.quadrature import Quadrature
 from backsolve.physics.equation.discrete import Discretization, Equations
-from backsolve.physics.equation.forward import Forward
+from backsolve.physics.equation.forward import Factors, Forward
 
 _SMOOTHING = 1e-6  # the Laplacian's share in the fit to the data; it fills the gaps between them
 
@@ -106,22 +106,10 @@ class _Constraints:
 
     @cached_property
     def solver(self) -> Solver:
-        return Interleaved([self._space.forward.factor(values) for values in self._equations.jacobians], self._shape[0])
+        return Factors([self._space.forward.factor(values) for values in self._equations.jacobians], self._shape[0])
 
     def second(self, adjoint: Array) -> tuple[Sparse, Sparse, Sparse]:
         return self._equations.second(adjoint.reshape(self._shape))
 
     def curvature(self, adjoint: Array) -> Curvature:
         return self._equations.curvature(adjoint.reshape(self._shape))
-
-
-class Interleaved:
-    """Solves for flat states, or columns of them, with one factor for all experiments or one for each."""
-
-    def __init__(self, factors: list[Solver], nodes: int) -> None:
-        self._factors, self._nodes = factors, nodes
-
-    def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        blocks = rhs.reshape(self._nodes, len(self._factors), -1)
-        solved = [factor.solve(blocks[:, i], transposed) for i, factor in enumerate(self._factors)]
-        return np.stack(solved, axis=1).reshape(rhs.shape)

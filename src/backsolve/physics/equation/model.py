@@ -11,7 +11,7 @@ from backsolve.errors import InputError
 from backsolve.inverse.coupled import FullSpace, Piece
 from backsolve.inverse.evolution import Evolution
 from backsolve.inverse.maps import gather
-from backsolve.inverse.model import Response, Sampling
+from backsolve.inverse.model import Response, Sampling, Structure
 from backsolve.inverse.observations import Observations
 from backsolve.inverse.shared import Share
 from backsolve.limits import require_memory
@@ -126,6 +126,12 @@ class Equation:
         data = self._read(parameter, probe(self._grid.basis, sites, gradient), times)
         shape = [len(sites.points), *[self.mesh.dimension] * gradient, *[data.shape[-1]] * (data.shape[-1] > 1)]
         return data.reshape(*data.shape[:-2], *shape)
+
+    def structure(self) -> Structure:
+        source = all(form.affine for form in self._grid.weak.forms)
+        if source and self._march is not None:
+            source = getattr(self._march.stepper(self.start), "sourced", False)
+        return Structure(*self._grid.shape, self._march is None, source)
 
     def full_space(self) -> FullSpace:
         from backsolve.physics.equation.full import SteadySpace

@@ -89,9 +89,7 @@ class Electrodes:
         return Sampling(matrix, values, sd, np.ones_like(sd), None, labels, self.tank.places)
 
     def respond(self, parameter: Array, sampling: Sampling, previous: Response | None = None) -> "Potentials":
-        if not (parameter > 0).all():
-            index = int(np.argmin(parameter > 0))
-            raise SolveError(f"{self.space.describe(index)} is {parameter[index]:g}, but must be positive")
+        self.space.require_positive(parameter)
         return Potentials(self, parameter, sampling)
 
     def predict(self, parameter: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from backsolve.arrays import Array, Indices
 from backsolve.errors import InputError
 from backsolve.mesh.mesh import Mesh, logical_grid
-from backsolve.physics.resistivity.lines import DEPTH, anchors, fill, graded, padding, refine
+from backsolve.physics.resistivity.lines import DEPTH, anchors, fill, graded, nearest_imaged, padding, refine
 from backsolve.physics.resistivity.site import Site
 
 _SIDEWAYS, _DOWNWARD, _PADDING = 0.25, 0.15, 1.7  # how fast cells grow
@@ -42,16 +42,7 @@ class Block:
     @cached_property
     def owners(self) -> Indices:
         """The imaged cell behind each cell of the grid."""
-        assert self.image.shape is not None
-        pairs = zip(self.lines, self.imaged, strict=True)
-        indices = np.ix_(*(np.arange(len(along) - 1) - inside.start for along, inside in pairs))
-        return np.ravel(np.ravel_multi_index(indices, self.image.shape, mode="clip", order="F"), order="F")
-
-    def without_padding(self, coverage: Array) -> Array:
-        """A cell at the edge answers for all the ground beyond it, so it gets no more than its inner neighbour."""
-        assert self.image.shape is not None
-        layers = coverage.reshape(self.image.shape[::-1])
-        return np.minimum(layers, np.pad(layers[:-1, 1:-1, 1:-1], ((0, 1), (1, 1), (1, 1)), mode="edge")).ravel()
+        return nearest_imaged(self.lines, self.imaged)
 
 
 def cut_block(site: Site, fineness: int = 1, extra: list[Array] | None = None) -> Block:

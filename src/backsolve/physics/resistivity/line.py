@@ -111,9 +111,7 @@ class Line:
         return Share(lambda m, previous: part.respond(m, taken, previous), self.section.mesh.points)
 
     def respond(self, parameter: Array, sampling: Sampling, previous: Response | None = None) -> "Fields":
-        if not (parameter > 0).all():
-            index = int(np.argmin(parameter > 0))
-            raise SolveError(f"{self.space.describe(index)} is {parameter[index]:g}, but must be positive")
+        self.space.require_positive(parameter)
         spare, self._spare = self._spare, None
         if spare is None or np.ptp(parameter):
             return Fields(self, sampling, parameter, *self.solve(1.0 / parameter[self.section.owners]))

@@ -1,11 +1,11 @@
 """Grid lines along one axis: through given places, fine near electrodes, and growing away from them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import numpy as np
 
-from backsolve.arrays import Array
+from backsolve.arrays import Array, Indices
 
 DEPTH = 0.4  # of the widest array: about twice its median depth of investigation (Edwards 1977)
 
@@ -50,3 +50,17 @@ def refine(lines: Array, fineness: int, extra: Array | None) -> Array:
         if min(lines[after] - at, at - lines[after - 1]) > 1e-3 * (lines[after] - lines[after - 1]):
             lines = np.insert(lines, after, at)
     return lines
+
+
+def nearest_imaged(lines: Sequence[Array], imaged: Sequence[slice]) -> Indices:
+    """The imaged cell behind each cell of a grid. Along each axis, `imaged` are the lines that bound the image."""
+    indices = np.ix_(*(np.arange(len(along) - 1) - inside.start for along, inside in zip(lines, imaged, strict=True)))
+    shape = tuple(inside.stop - inside.start - 1 for inside in imaged)
+    return np.ravel(np.ravel_multi_index(indices, shape, mode="clip", order="F"), order="F")
+
+
+def without_padding(coverage: Array, shape: tuple[int, ...]) -> Array:
+    """A cell at the edge of an image answers for all the ground beyond, so it gets no more than its inner neighbour."""
+    layers, sides = coverage.reshape(shape[::-1]), len(shape) - 1
+    inner = layers[:-1, *[slice(1, -1)] * sides]
+    return np.minimum(layers, np.pad(inner, [(0, 1), *[(1, 1)] * sides], mode="edge")).ravel()

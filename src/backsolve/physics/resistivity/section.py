@@ -8,7 +8,7 @@ import numpy as np
 from backsolve.arrays import Array, Indices
 from backsolve.mesh.mesh import Mesh, logical_grid
 from backsolve.physics.resistivity.layout import Layout
-from backsolve.physics.resistivity.lines import DEPTH, anchors, fill, graded, padding, refine
+from backsolve.physics.resistivity.lines import DEPTH, anchors, fill, graded, nearest_imaged, padding, refine
 
 _SIDEWAYS, _DOWNWARD, _PADDING = 0.3, 0.13, 2.5  # how fast cells grow
 
@@ -42,16 +42,7 @@ class Section:
     @cached_property
     def owners(self) -> Indices:
         """The imaged cell behind each cell of the mesh."""
-        assert self.image.shape is not None
-        across, down = self.image.shape
-        column = np.clip(np.arange(len(self.x) - 1) - self.columns.start, 0, across - 1)
-        return np.ravel(np.minimum(np.arange(len(self.depth) - 1), down - 1)[:, None] * across + column)
-
-    def without_padding(self, coverage: Array) -> Array:
-        """A cell at the edge answers for all the ground beyond it, so it gets no more than its inner neighbour."""
-        assert self.image.shape is not None
-        rows = coverage.reshape(self.image.shape[::-1])
-        return np.minimum(rows, np.pad(rows[:-1, 1:-1], ((0, 1), (1, 1)), mode="edge")).ravel()
+        return nearest_imaged((self.x, self.depth), (self.columns, self.rows))
 
     def electrode_places(self) -> tuple[Indices, Array]:
         """Each electrode's cell, and its reference coordinates there."""

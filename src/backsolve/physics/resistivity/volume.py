@@ -115,7 +115,7 @@ class Volume:
 def _require_room(block: Block, electrodes: int) -> None:
     """Matrices and multigrid, the fields that an iterate and a trial keep, a step's subspace, and the table."""
     nodes = float(np.prod([len(along) for along in block.lines]))
-    needed = 2e8 + 3000.0 * nodes + min(24.0 * electrodes * nodes, 2.0 * MEMORY) + min(2000.0 * nodes, 1e9)
+    needed = 2e8 + 3000.0 * nodes + min(24.0 * electrodes * nodes, 2e6 * MEMORY) + min(2000.0 * nodes, 1e9)
     require_memory(
         needed + 40.0 * electrodes**2, f"a 3D survey on {nodes:,.0f} nodes", "split it into areas that overlap"
     )

@@ -12,7 +12,7 @@ from backsolve.errors import SolveError
 from backsolve.linalg.checkpoints import Frame
 from backsolve.linalg.direct import Solver
 from backsolve.physics.equation.form import Values
-from backsolve.physics.equation.forward import solve_each
+from backsolve.physics.equation.forward import Factors
 
 
 def combine(factors: Array, frame: Frame) -> Array:
@@ -48,7 +48,7 @@ class Stage:
     """∂F/∂u̇, which is symmetric."""
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        return solve_each(self.factors, rhs, transposed) if self.factors else rhs
+        return Factors(self.factors, len(rhs)).solve(rhs, transposed) if self.factors else rhs
 
     def store(self, block: Array) -> Array:
         if len(self.storage) == 1:

@@ -1,0 +1,151 @@
+"""The method for a problem that names none. `python -m benchmarks.choice` is the evidence for each rule."""
+
+from dataclasses import dataclass
+from math import inf
+from typing import Any, ClassVar
+
+from backsolve.arrays import Array
+from backsolve.errors import InputError, SolveError
+from backsolve.inverse.model import Structure, Structured
+from backsolve.inverse.objective import Objective, Point
+from backsolve.limits import free_memory
+from backsolve.linalg import ranks
+from backsolve.methods.contract import Aim, Iterate, Method, Remembers, Run, Settles, Step
+from backsolve.methods.reduced import GaussNewton, NewtonRun
+from backsolve.methods.weights import Discrepancy, Fixed, Rule
+
+_FEW = 50  # unknowns
+_RICH = 300  # data, from which CG takes longer than a factorization of the KKT matrix
+_SOLID = 40_000  # nodes in 3D, beyond which that factorization takes minutes
+_BYTES = (
+    12_000  # for each node and experiment of a factored KKT matrix in 2D, with room to spare; in 3D, ten times that
+)
+_LONG = 400_000  # unknowns, for which a long secant memory takes gigabytes
+_PATIENCE = 30  # steps of the all-at-once method
+
+_PLAIN, _SECANT, _SHIFTED, _SCHWARZ = (
+    "GaussNewton()",
+    "GaussNewton(Secant())",
+    "GaussNewton(Shifted())",
+    "AllAtOnce(Schwarz())",
+)
+
+
+@dataclass(frozen=True)
+class Automatic:
+    """Takes the method that suits the problem's structure and its `rule`, and plain Gauss-Newton if that fails."""
+
+    rule: Rule
+
+    name: ClassVar[str] = "automatic"
+
+    def begin(self, objective: Objective, variable: Array) -> "AutomaticRun":
+        structure = objective.model.structure() if isinstance(objective.model, Structured) else None
+        point = objective.at(variable) if structure is None else None
+        return AutomaticRun(objective, variable, point, *self._choose(objective, structure, point))
+
+    def _choose(self, objective: Objective, structure: Structure | None, point: Point | None) -> tuple[str, str]:
+        factorable = structure is not None and _factorable(structure, objective.space.mesh.dimension)
+        if len(objective.volumes) <= _FEW:
+            return _PLAIN, "there are few unknowns"
+        if point is not None and point.dense is not None:
+            return _PLAIN, "reciprocity gives the whole sensitivity, so that CG needs no solves"
+        if structure is not None and factorable and structure.source and not structure.steady:
+            return _SHIFTED, "the unknown is the source of a linear transient equation"
+        if isinstance(self.rule, Discrepancy):
+            return _PLAIN, "it finds the weight together with each step"
+        if structure is not None and factorable:
+            if structure.source:
+                return _SHIFTED, "the unknown is the source of a linear equation, whose Hessian that inverts exactly"
+            rich = len(objective.sampling.values) >= _RICH * structure.experiments
+            if structure.steady and structure.experiments <= 2 and rich and self._suits_all_at_once(objective):
+                return _SCHWARZ, "the weight is given, the data are many and the experiments few"
+        return _SECANT, "every CG iteration takes two solves, and a secant model saves some"
+
+    def _suits_all_at_once(self, objective: Objective) -> bool:
+        weighted = isinstance(self.rule, Fixed) and self.rule.weight > 0.0 and objective.penalty.quadratic
+        return weighted and objective.space.mesh.dimension < 3 and not objective.penalty.groups(regularized=False)
+
+
+def _factorable(structure: Structure, dimension: int) -> bool:
+    """Ranks that share the experiments would each have to factor for all."""
+    if ranks.count() > 1 or (dimension == 3 and structure.nodes > _SOLID):
+        return False
+    return structure.nodes * min(structure.experiments, 2) ** 2 * _BYTES * (10 if dimension == 3 else 1) < free_memory()
+
+
+def _method(call: str, objective: Objective) -> Method:
+    """Each is imported only if it is wanted, for start-up is much of a small job."""
+    if call == _SECANT:
+        from backsolve.methods.secant import Secant
+
+        return GaussNewton(Secant(memory=50 if len(objective.volumes) <= _LONG else 20))
+    if call == _SHIFTED:
+        from backsolve.methods.sources.shifted import Shifted
+
+        return GaussNewton(Shifted())
+    if call == _SCHWARZ:
+        from backsolve.methods.coupled.newton import AllAtOnce
+
+        return AllAtOnce()
+    return GaussNewton()
+
+
+class AutomaticRun:
+    def __init__(self, objective: Objective, variable: Array, point: Point | None, call: str, why: str) -> None:
+        self._objective, self._steps = objective, 0
+        self._sound = variable
+        """The last variable whose equation is known to have a solution."""
+        self.reason = f"{call} was chosen, because {why}."
+        try:
+            self._begin(call, variable, point)
+        except (InputError, SolveError, MemoryError) as error:
+            if call == _PLAIN:
+                raise
+            self._fall_back(str(error) or "out of memory")
+
+    def _begin(self, call: str, variable: Array, point: Point | None = None) -> None:
+        method = _method(call, self._objective)
+        self._call, self.name = call, method.name
+        reuses = point is not None and isinstance(method, GaussNewton)
+        self._run: Run = NewtonRun(method, point) if reuses else method.begin(self._objective, variable)  # type: ignore[arg-type]
+
+    def _fall_back(self, cause: str) -> None:
+        self.reason += f" It failed ({cause.rstrip('.')}), so {_PLAIN} took over."
+        self._begin(_PLAIN, self._sound)
+
+    @property
+    def iterate(self) -> Iterate:
+        return self._run.iterate
+
+    def step(self, aim: Aim) -> Step:
+        if self._call == _PLAIN:
+            return self._run.step(aim)
+        try:
+            step = self._run.step(aim)
+        except (InputError, SolveError, MemoryError) as error:
+            cause = str(error) or "out of memory"
+        else:
+            self._steps += 1
+            self._sound = self.iterate.variable if self.iterate.feasible else self._sound
+            slow = self._steps >= (_PATIENCE if self._call == _SCHWARZ else inf)
+            if step.settled or (step.length > 0.0 and not slow):
+                return step
+            cause = step.trouble or (f"no convergence in {self._steps} steps" if slow else "no step made progress")
+        self._fall_back(cause)
+        return self._run.step(aim)
+
+    def settle(self, variable: Array) -> Iterate:
+        return self._run.settle(variable) if isinstance(self._run, Settles) else self._objective.at(variable)
+
+    def memory(self) -> dict[str, Any]:
+        own = self._run.memory() if isinstance(self._run, Remembers) else {}
+        return {"call": self._call, "reason": self.reason, "steps": self._steps, "sound": self._sound, "own": own}
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        """The run goes on with the method that it had, whatever would be chosen now."""
+        if memory["call"] != self._call:
+            self._begin(memory["call"], self.iterate.variable)
+        self.reason, self._steps, self._sound = memory["reason"], memory["steps"], memory["sound"]
+        if isinstance(self._run, Remembers):
+            self._run.restore(memory["own"])

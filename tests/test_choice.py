@@ -1,0 +1,147 @@
+"""Every method on every model, and the method that `solve` takes by itself."""
+
+import re
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+import backsolve as bs
+from backsolve.methods.coupled.newton import CoupledRun
+from backsolve.methods.sources import shifted
+from benchmarks.choice_problems import METHODS, PROBLEMS
+
+MODELS = "line volume tank box induction wells outliers pumps blocky solid zones nonlinear pumping".split()  # noqa: SIM905
+MODELS += ["sparse_source", "heat_source"]
+
+
+@cache
+def posed(name, size=0.15):
+    """A small problem, a weight that suits it, and its minimizer."""
+    problem = PROBLEMS[name](size)
+    weight = bs.solve(problem, bs.GaussNewton(), max_iterations=2).weight
+    return problem, weight, bs.solve(problem, bs.GaussNewton(tolerance=1e-6), weight=weight)
+
+
+@cache
+def outcome(model, method):
+    problem, weight, _ = posed(model)
+    try:
+        return bs.solve(problem, replace(METHODS[method], tolerance=1e-5), weight=weight, max_iterations=1000)
+    except bs.InputError as refusal:
+        return str(refusal)
+
+
+def assert_same_minimizer(result, reference):
+    assert result.status == reference.status == "converged", result.message
+    assert np.linalg.norm(result.residual - reference.residual) <= 2e-3 * np.linalg.norm(reference.residual)
+    assert np.linalg.norm(result.parameter - reference.parameter) <= 5e-3 * np.linalg.norm(reference.parameter)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("model", MODELS)
+def test_each_pair_finds_the_minimizer_or_names_methods_that_do(model, method):
+    found = outcome(model, method)
+    if not isinstance(found, str):
+        assert_same_minimizer(found, posed(model)[2])
+        return
+    advised = set(re.findall(r"(\w+)\(\)", found)) & set(METHODS) - {method}
+    assert advised, found
+    for other in advised:
+        assert not isinstance(outcome(model, other), str), f"{other} refuses too, against: {found}"
+
+
+@pytest.mark.parametrize(
+    ("model", "size", "weight", "call"),
+    [
+        ("zones", 0.15, None, "GaussNewton()"),
+        ("line", 0.15, 10.0, "GaussNewton()"),
+        ("wells", 0.15, None, "GaussNewton()"),
+        ("wells", 0.15, 100.0, "GaussNewton(Secant())"),
+        ("heads", 0.25, bs.LCurve(), "GaussNewton(Secant())"),
+        ("heads", 0.25, 100.0, "AllAtOnce(Schwarz())"),
+        ("blocky", 0.15, 100.0, "GaussNewton(Secant())"),
+        ("sparse_source", 0.15, 1.0, "GaussNewton(Shifted())"),
+        ("heat_source", 0.15, None, "GaussNewton(Shifted())"),
+    ],
+)
+def test_the_choice_follows_the_structure_and_is_explained(model, size, weight, call):
+    result = bs.solve(PROBLEMS[model](size), weight=weight)
+    assert result.success, result.message
+    assert result.reason.startswith(f"{call} was chosen, because") and "failed" not in result.reason
+    assert result.method == ("Lagrange-Newton-Krylov" if "AllAtOnce" in call else "Gauss-Newton-CG")
+
+
+def test_a_named_method_is_kept_and_needs_no_reason():
+    result = outcome("wells", "LBFGS")
+    assert (result.method, result.reason) == ("L-BFGS", "")
+
+
+def test_no_factorization_is_chosen_that_would_not_fit(monkeypatch):
+    problem = PROBLEMS["sparse_source"](0.15)
+    monkeypatch.setenv("BACKSOLVE_MEMORY", "0.001")
+    assert bs.solve(problem, weight=1.0).reason.startswith("GaussNewton(Secant())")
+
+
+@pytest.mark.parametrize("error", [bs.SolveError("no pivot"), MemoryError()])
+def test_a_choice_that_raises_falls_back(monkeypatch, error):
+    def broken(*_):
+        raise error
+
+    problem, weight, reference = posed("sparse_source")
+    monkeypatch.setattr(shifted, "_invert", broken)
+    result = bs.solve(problem, weight=weight)
+    assert f"It failed ({str(error) or 'out of memory'}), so GaussNewton() took over." in result.reason
+    assert_same_minimizer(result, reference)
+
+
+@pytest.mark.parametrize(("length", "cause"), [(0.0, "no step made progress"), (0.5, "no convergence in 30 steps")])
+def test_a_choice_that_gets_nowhere_falls_back(monkeypatch, length, cause):
+    from backsolve.methods.contract import Step
+
+    problem, weight, reference = posed("heads", 0.25)
+    monkeypatch.setattr(CoupledRun, "step", lambda _, aim: Step(aim.weight, length, 1, 1.0, False))
+    result = bs.solve(problem, weight=weight)
+    assert cause in result.reason and result.method == "Gauss-Newton-CG"
+    assert_same_minimizer(result, reference)
+
+
+class Stopped(Exception):
+    pass
+
+
+class Keeper:
+    """Stops a solve at a checkpoint, which goes through a file."""
+
+    def __init__(self, path, last):
+        self.path, self.last, self.kept = path, last, None
+
+    def __call__(self, record):
+        pass
+
+    def recall(self):
+        return self.kept
+
+    def keep(self, checkpoint):
+        from backsolve.files.store import read_archive, write_archive
+
+        if self.kept is None and len(checkpoint.history) > self.last:
+            write_archive(self.path, checkpoint.memory)
+            self.kept = replace(checkpoint, memory=read_archive(self.path))
+            raise Stopped
+
+
+@pytest.mark.parametrize(
+    ("model", "size", "method"),
+    [("wells", 0.15, None), ("heads", 0.25, None), ("wells", 0.15, bs.QuasiNewton()), ("wells", 0.15, bs.LBFGS())],
+)
+def test_a_resumed_solve_takes_the_same_steps(tmp_path, model, size, method):
+    (problem, weight, _), keeper = posed(model, size), Keeper(tmp_path / "memory.npz", 2)
+    whole = bs.solve(problem, method, weight=weight / 10)
+    with pytest.raises(Stopped):
+        bs.solve(problem, method, weight=weight / 10, progress=keeper)
+    resumed = bs.solve(problem, method, weight=weight / 10, progress=keeper)
+    assert whole.iterations > 2 and resumed.reason == whole.reason
+    assert [r.inner_iterations for r in resumed.history] == [r.inner_iterations for r in whole.history]
+    np.testing.assert_allclose(resumed.parameter, whole.parameter, rtol=1e-8)
