@@ -129,7 +129,8 @@ def coarse2():
 
 
 def whole():
-    inversion(cases.large(), bs.QuasiNewton())
+    """Errors of 1 % need no accurate solves. The tables' stopping test does."""
+    inversion(cases.large(tolerance=1e-5), bs.QuasiNewton())
 
 
 def table3():

@@ -80,11 +80,11 @@ def large_data(cells):
     return bs.Observations(receivers, clean + sd * np.random.default_rng(0).standard_normal(clean.shape), sd)
 
 
-def large(cells=65):
-    """4.2, with data from a grid half as fine again. Errors of 1 % need no accurate solves."""
+def large(cells=65, tolerance=1e-7):
+    """4.2, with data from a grid half as fine again."""
     sources = large_survey()[0]
     return bs.Problem(
-        bs.InsulatedBox(cube(cells), sources, tolerance=1e-5),
+        bs.InsulatedBox(cube(cells), sources, tolerance=tolerance),
         large_data(cells * 3 // 2),
         bs.H1(weights=closeness(sources)),
     )

@@ -4,10 +4,28 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack, solve_triangular
 
 import backsolve as bs
 from backsolve.physics.resistivity.halfspace import geometric_factors
 from benchmarks.common import field_data, print_table
+
+
+def least_chi2(readings, resistances, error):
+    """What no ground can beat, with the residual (predicted / observed − 1) / error; and the number of ties.
+
+    Every reading is a signed sum of four entries of one symmetric table of potentials, whatever the ground. That ties
+    some readings to others, and the least correction that satisfies the ties is a lower bound.
+    """
+    source, receiver = readings[:, [0, 0, 1, 1]], readings[:, [2, 3, 2, 3]]
+    pairs = np.minimum(source, receiver) * (readings.max() + 1) + np.maximum(source, receiver)
+    sums = sparse.csr_array((np.tile([1.0, -1, -1, 1], len(pairs)), pairs.ravel(), 4 * np.arange(len(pairs) + 1)))
+    upper, order, rank, _ = lapack.dpstrf((sums @ sums.T).toarray(), tol=1e-8)
+    ties = np.vstack([-solve_triangular(upper[:rank, :rank], upper[:rank, rank:]), np.eye(len(pairs) - rank)])
+    values = resistances[order - 1]
+    correction = np.linalg.qr(error * values[:, None] * ties)[0].sum(axis=0) / error
+    return float(correction @ correction) / len(values), len(values) - rank
 
 
 def blame(survey, result):
@@ -22,9 +40,12 @@ def blame(survey, result):
         f" {squares[fitted].sum() / squares.sum():.0%} of the misfit. In the file, ρa is negative in"
         f" {negative[measured].mean():.0%} of their readings and in {negative[~measured].mean():.1%} of the others."
     )
-    small = np.abs(result.observed) < 0.02
-    for name, chosen in (("below", small & ~fitted), ("above", ~small & ~fitted)):
-        print(f"The other {chosen.sum()} readings {name} 0.02 Ω: chi2 {squares[chosen].mean():.3g}.")
+    for name, kept in (("all", np.ones_like(fitted)), ("the other", ~fitted)):
+        least, ties = least_chi2(readings[kept], result.observed[kept], 0.03)
+        print(f"Superposition and reciprocity give {name} {kept.sum()} readings {ties} ties, and chi2 ≥ {least:.3g}.")
+    print(f"With the robust misfit: {bs.invert(survey, robust=True).message}")
+    exact = least_chi2(readings, result.predicted, 0.03)[0]
+    print(f"For the model's own predictions that bound is {exact:.1g}.")
 
 
 def main(names):

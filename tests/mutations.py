@@ -90,20 +90,25 @@ def trial(name, seed, folder):
     return True
 
 
-if __name__ == "__main__":
+def fuzz(attempt, names):
+    """For the seconds of processor time on the command line, on the names that start with its second word."""
     warnings.simplefilter("error")
     deadline, seed, faults = time.process_time() + float(sys.argv[1]), random.randrange(10**9), set()
-    first, chosen = seed, [name for name in SAMPLES if name.startswith("".join(sys.argv[2:]))]
+    chosen, taken = [name for name in names if name.startswith("".join(sys.argv[2:]))], []
     with tempfile.TemporaryDirectory() as scratch:
         while time.process_time() < deadline:
             seed += 1
             for name in chosen:
                 try:
-                    trial(name, seed, Path(scratch))
+                    taken.append(attempt(name, seed, Path(scratch)))
                 except Exception as error:
                     if (kind := repr(error)[:40]) not in faults:
                         faults.add(kind)
                         print(f"{name!r}, seed {seed}:", flush=True)
                         sys.excepthook(type(error), error, error.__traceback__)
-    print(f"{(seed - first) * len(chosen)} files, {len(faults)} kinds of fault")
+    print(f"{sum(taken)} files read, {len(taken) - sum(taken)} refused, {len(faults)} kinds of fault")
     sys.exit(bool(faults))
+
+
+if __name__ == "__main__":
+    fuzz(trial, SAMPLES)

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from backsolve.files.formula import Formula
 from backsolve.workflows.case import read_case
 from backsolve.workflows.examples import summaries
 
+EXAMPLES = Path(__file__).parent.parent / "examples"
 CASE = """
 [mesh]
 cells = 40
@@ -35,6 +37,13 @@ def case(tmp_path, text=CASE, rows="x,value\n0.25,0.1767767\n0.5,0.25\n"):
 def test_the_list_names_each_example_first(command):
     assert [line.split()[0] for line in command("example", "--list").stdout.splitlines()] == list(summaries())
     assert "did you mean 'aquifer'" in command("example", "aquifier").stderr
+
+
+def test_the_shipped_survey_is_the_example(command, tmp_path):
+    assert command("example", "hillside").stdout == "Now run: backsolve invert hillside/hillside.dat -o hillside/out\n"
+    made, shipped = (bs.read_survey(folder / "hillside.dat") for folder in (tmp_path / "hillside", EXAMPLES))
+    np.testing.assert_allclose(made.resistance, shipped.resistance, rtol=1e-3)
+    assert "exists already" in command("example", "hillside").stderr
 
 
 @pytest.mark.parametrize("name", ["aquifer", "inclusions", "boundary-flux", "source", "radiation"])

@@ -16,7 +16,7 @@ SENSITIVITY, METRIC = RANDOM.standard_normal((12, 30)), RANDOM.uniform(1, 2, 30)
 
 def learn(update, memory, error):
     """Yields Ĵ before and after each update, with its s, y and q."""
-    known = LowRank(bs.Secant(update, memory), 12, np.ones(30))
+    known = LowRank(bs.Secant(update, memory=memory), 12, np.ones(30))
     for s in RANDOM.standard_normal((15, 30)):
         y, before = SENSITIVITY @ s, known.parts[0].T @ known.parts[1]
         q = SENSITIVITY.T @ y + error * RANDOM.standard_normal(30)
@@ -139,7 +139,7 @@ def test_fewer_solves_than_gauss_newton():
     [
         (lambda: bs.Secant("rank one"), "did you mean 'rank-one'"),
         (lambda: bs.Secant(memory=0), "memory"),
-        (lambda: bs.LBFGS(2.5), "memory"),
+        (lambda: bs.LBFGS(memory=2.5), "memory"),
         (lambda: bs.QuasiNewton("rank-two"), "Secant"),
         (lambda: bs.QuasiNewton(tolerance=2), "tolerance"),
     ],

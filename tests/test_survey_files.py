@@ -4,6 +4,7 @@ import csv
 import json
 from dataclasses import replace
 
+import damage
 import mutations
 import numpy as np
 import pytest
@@ -129,6 +130,12 @@ def test_rhoa_on_a_slope_keeps_its_meaning(tmp_path):
 @pytest.mark.parametrize("name", mutations.SAMPLES)
 def test_damaged_files_raise_only_our_own_error(tmp_path, name):
     taken = [mutations.trial(name, seed, tmp_path) for seed in range(60)]
+    assert any(taken) and not all(taken)
+
+
+@pytest.mark.parametrize("name", damage.READERS)
+def test_other_damaged_files_raise_only_our_own_error(tmp_path, name):
+    taken = [damage.trial(name, seed, tmp_path) for seed in range(400 if name == "matlab" else 60)]
     assert any(taken) and not all(taken)
 
 

@@ -1,7 +1,6 @@
 """Impedance tomography: the model against a series solution, and images of simulated and real tanks."""
 
 import json
-import runpy
 import subprocess
 import sys
 from dataclasses import replace
@@ -15,6 +14,7 @@ import backsolve as bs
 from backsolve.physics.impedance.model import Electrodes
 from backsolve.physics.impedance.noise import channel_noise
 from backsolve.physics.impedance.targets import Steep, classify
+from backsolve.workflows.examples import measured
 from benchmarks import tanks
 
 TANK = bs.Tank(0.14, 16, 0.025, depth=0.07, first_angle=20.0, clockwise=True)
@@ -107,12 +107,12 @@ def test_water_that_differs_from_the_walls_is_no_solid():
 
 def test_the_example_from_the_command_line(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    truth = runpy.run_path(str(ROOT / "examples" / "tank.py"))["conductivity"]
+    assert "--reference empty.mat" in command("example", "tank", "-o", ".").stdout
     line = "invert data.mat --reference empty.mat --tank tank.toml --pixels 64 --uncertainty -o out"
     assert command(*line.split()).returncode == 0
     image, classes = (np.load(f"out/{name}.npy") for name in ("image", "classes"))
     centres = 0.14 * ((np.arange(64) + 0.5) / 32 - 1.0)
-    true = truth(np.meshgrid(centres, -centres))
+    true = measured.conductivity(np.meshgrid(centres, -centres))
     for kind, mask in ((1, true < 0.03), (2, true > 0.03)):
         assert (mask & (classes == kind)).sum() > 0.7 * (mask | (classes == kind)).sum()
     assert np.median(image) == pytest.approx(0.03, rel=0.02)

@@ -20,7 +20,7 @@ def test_a_block_under_a_slope_from_the_command_line(command, tmp_path):
         command("simulate", "plan.dat", "-o", "grid.dat", "--block", "1,5,4,8,0.5,3,20", "--noise", "2%").returncode
         == 0
     )
-    assert command("invert", "grid.dat", "-o", "out").returncode == 0
+    assert command("invert", "grid.dat", "--vertical-weight", "0.8", "-o", "out").returncode == 0
     assert json.loads((tmp_path / "out" / "summary.json").read_text())["chi2"] == pytest.approx(1.0, abs=0.1)
     assert (tmp_path / "out" / "model.csv").read_text().startswith("x,y,z,resistivity,coverage\n")
     assert (tmp_path / "out" / "report.html").read_text(encoding="utf-8").count("<img") == 2

@@ -1,5 +1,6 @@
 """backsolve example"""
 
+import shlex
 from pathlib import Path
 
 import click
@@ -15,7 +16,7 @@ from backsolve.errors import InputError
 @click.option("--list", "listing", is_flag=True, help="Print the examples, one to a line.")
 @options.overwrite
 def example(name: str | None, output: Path | None, listing: bool, overwrite: bool) -> None:
-    """Write a case file and its data, ready for `backsolve run`."""
+    """Write the input files of an example, and print the command that solves it."""
     from backsolve.workflows.examples import summaries, write_example
 
     if listing == (name is not None):
@@ -25,5 +26,5 @@ def example(name: str | None, output: Path | None, listing: bool, overwrite: boo
             say(f"{each:16}{summary}")
         return
     folder = output or Path(name)
-    write_example(name, folder, overwrite)
-    say(f"Now run: backsolve run {folder / 'case.toml'} -o {folder / 'out'}")
+    words = [*write_example(name, folder, overwrite), "-o", folder / "out"]
+    say(f"Now run: backsolve {shlex.join(map(str, words))}")

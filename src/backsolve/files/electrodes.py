@@ -130,6 +130,8 @@ def with_spacing(parsed: Parsed, spacing: float) -> Survey:
         raise InputError("--spacing needs electrodes in two places or more")
     sample = points[:: 1 + len(points) // 500]
     gaps = np.array([np.partition(np.linalg.norm(points - point, axis=1), 1)[1] for point in sample])
+    if not gaps.min() > 0.0:
+        raise InputError("--spacing cannot stretch electrodes that are too close to tell apart")
     regular = np.abs(gaps / gaps.min() - np.round(gaps / gaps.min())).max() < 0.01 and np.median(gaps) < 5 * gaps.min()
     nominal = float(gaps.min() if regular else np.median(gaps))
     stretch = (spacing / nominal) ** np.array([1.0, 1.0, float(in_holes)])

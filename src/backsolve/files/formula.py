@@ -82,9 +82,12 @@ class Formula:
         if depth > DEEPEST:
             raise InputError(f"a formula may nest {DEEPEST} deep")
 
-        def apply(function: Callable[..., Any], *operands: ast.expr) -> Evaluator:
-            parts = [self._walk(operand, depth + 1) for operand in operands]
-            return lambda values: function(*(part(values) for part in parts))
+        def apply(function: Callable[..., Any], *operands: ast.expr, conditions: int = 0) -> Evaluator:
+            """The first operands may have to be `conditions`. The others are numbers."""
+            parts = [
+                (_condition if i < conditions else _number, self._walk(o, depth + 1)) for i, o in enumerate(operands)
+            ]
+            return lambda values: function(*(kind(part(values)) for kind, part in parts))
 
         match node:
             case ast.Constant(int() | float() as number) if not isinstance(number, bool) and abs(number) < 1e308:
@@ -100,36 +103,44 @@ class Formula:
             case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
                 return apply(operator.neg if isinstance(sign, ast.USub) else operator.pos, operand)
             case ast.UnaryOp(ast.Not(), operand):
-                return apply(operator.invert, operand)
+                return apply(operator.invert, operand, conditions=1)
             case ast.BinOp(left, operation, right) if type(operation) in _ARITHMETIC:
-                return apply(lambda a, b: _finite(_ARITHMETIC[type(operation)](_number(a), _number(b))), left, right)
+                return apply(lambda a, b: _finite(_ARITHMETIC[type(operation)](a, b)), left, right)
             case ast.BoolOp(joint, operands):
-                return apply(
-                    lambda *each: reduce(operator.and_ if isinstance(joint, ast.And) else operator.or_, each), *operands
-                )
+                join = operator.and_ if isinstance(joint, ast.And) else operator.or_
+                return apply(lambda *each: reduce(join, each), *operands, conditions=len(operands))
             case ast.Compare(left, tests, rights) if all(type(test) in _COMPARISONS for test in tests):
                 chain = [_COMPARISONS[type(test)] for test in tests]
                 return apply(
                     lambda *v: reduce(operator.and_, (t(v[i], v[i + 1]) for i, t in enumerate(chain))), left, *rights
                 )
             case ast.List(entries) if 1 <= len(entries) <= 3 and not any(isinstance(e, ast.List) for e in entries):
-                return apply(lambda *each: np.array(np.broadcast_arrays(*each)), *entries)
+                return apply(lambda *each: np.stack(np.broadcast_arrays(*each)), *entries)
             case ast.Call(ast.Name(name), arguments, []):
                 if name not in _FUNCTIONS:
                     raise unknown_name("function", name, _FUNCTIONS)
                 function, count = _FUNCTIONS[name]
                 if len(arguments) != count:
                     raise InputError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}")
-                return apply(lambda *each: _finite(function(*each)), *arguments)
+                return apply(lambda *each: _finite(function(*each)), *arguments, conditions=int(name == "where"))
         raise InputError(f"{ast.unparse(node)[:60]!r} is not allowed in a formula")
+
+
+def _is_condition(value: Any) -> bool:
+    symbolic = getattr(value, "is_Relational", False) or getattr(value, "is_Boolean", False)
+    return bool(symbolic or getattr(value, "dtype", None) == np.dtype(bool))
 
 
 def _number(value: Any) -> Any:
     """A condition counts as 1 or 0."""
-    if getattr(value, "dtype", None) == np.dtype(bool):
-        return value * 1.0
-    condition = getattr(value, "is_Relational", False) or getattr(value, "is_Boolean", False)
-    return functions.where(value, 1.0, 0.0) if condition else value
+    if not _is_condition(value):
+        return value
+    return value * 1.0 if hasattr(value, "dtype") else functions.where(value, 1.0, 0.0)
+
+
+def _condition(value: Any) -> Any:
+    """A number counts as true unless it is zero."""
+    return value if _is_condition(value) else abs(value) > 0.0
 
 
 def _finite(value: Any) -> Any:

@@ -2,8 +2,6 @@
 
 import json
 import os
-import zipfile
-import zlib
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -63,16 +61,9 @@ def read_archive(path: Path) -> Any:
                 return decode(index["content"])
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or 'the file is damaged'}") from None
-    except (
-        ValueError,
-        KeyError,
-        TypeError,
-        AttributeError,
-        EOFError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ):
+    except MemoryError:
+        raise InputError(f"{path} declares more than fits in memory; is it damaged?") from None
+    except Exception:  # NumPy passes on whatever its zip and header parsers raise
         raise damaged(path) from None
     raise too_new(path, version)
 

@@ -79,9 +79,9 @@ class Point:
             index = int(np.argmin(np.isfinite(self.parameter)))
             raise SolveError(f"{objective.space.describe(index)} is {self.parameter[index]}")
         objective.solves += 1
-        self.response = objective.respond(self.parameter, previous)
-        self.predicted = self.response.predicted
         with np.errstate(over="ignore", invalid="ignore"):
+            self.response = objective.respond(self.parameter, previous)
+            self.predicted = self.response.predicted
             self.fit = objective.misfit.at(self.predicted, self.parameter)
         if not np.isfinite(self.fit.chi2):
             raise SolveError("the predicted data are not finite")

@@ -14,6 +14,7 @@ from backsolve.errors import InputError
 from backsolve.limits import require_cells
 from backsolve.mesh.element import Element
 
+_TINY = 1e-30
 _SIDES = {
     1: ("left", "right"),
     2: ("left", "right", "bottom", "top"),
@@ -130,6 +131,8 @@ def grid(
         )
         if lines.ndim != 1 or len(lines) < 2 or not (np.isfinite(lines).all() and (np.diff(lines) > 0).all()):
             raise InputError(f"the {name} axis needs a positive number of cells and size, or increasing lines")
+        if not _TINY < np.diff(lines).min() <= np.abs(lines).max() * 2.0 < 1.0 / _TINY:
+            raise InputError(f"the {name} axis is too small or too large to compute with; change its unit")
         axes.append(lines)
     boxes = logical_grid(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1))
     return _kuhn(boxes) if simplices and len(axes) > 1 else boxes

@@ -19,6 +19,7 @@ from backsolve.inverse.objective import Point
 from backsolve.methods.smoothing import Smoothing
 
 _FIRST_SIZE = 16  # with nothing known of the weight, the small subspace is what regularizes
+_FIRST_LEAST = 8  # fewer fit so little that the first weight comes out far too large
 _LARGEST = 400
 _BYTES = 2**30
 _ERROR = 0.2  # of the step, in the Hessian's norm
@@ -40,6 +41,8 @@ def aim_step(point: Point, smoothing: Smoothing, matrix: Sparse, goal: float, fl
     size = len(by_data)
     limit = min(size, max(_FIRST_SIZE, min(_LARGEST, _BYTES // (8 * (3 * size + len(fit.pull))))))
     limit = limit if floor else min(limit, _FIRST_SIZE)
+    # The first model of total variation holds only for short steps, so there a weight too large does good.
+    least = _FIRST_LEAST if not floor and objective.penalty.quadratic else 3
     basis, curved, bent = (np.empty((limit, size)) for _ in range(3))
     changes = np.empty((limit, len(fit.pull)))
     small = np.zeros((2, limit, limit))
@@ -93,7 +96,7 @@ def aim_step(point: Point, smoothing: Smoothing, matrix: Sparse, goal: float, fl
         vector = precondition(residual)
         remaining = 0.5 * float(residual @ vector) * scale / weight
         achieved = -0.5 * float(coefficients @ (slopes[0, :count] + weight * slopes[1, :count]))
-        if exhausted or (chosen and count > 2 and remaining <= _ERROR**2 * achieved):
+        if exhausted or (chosen and count >= least and remaining <= _ERROR**2 * achieved):
             break
     return Direction(coefficients @ basis[:count], weight, count, remaining)
 

@@ -92,7 +92,9 @@ class Discrepancy:
         if last.step_length == 0.0 and (not last.settled or history[-2].step_length == 0.0 < last.iteration - 1):
             return "no step improves the fit"
         past = [record for record in history[1:-1] if record.feasible and not _unregularized(record)]
-        for age, earlier in enumerate(reversed(past), 1):
+        age = 0.0
+        for earlier in reversed(past):
+            age += 1.0 if earlier.inner_iterations else 0.3  # a quasi-Newton step gains less
             if earlier.score < 1.15 * last.score and earlier.weight >= 50.0 * last.weight:
                 return "a rougher model hardly fits better"
             if earlier.score < 1.15 * last.score and age >= 8:

@@ -5,7 +5,7 @@ What the format cannot say about a survey, `write` puts in comments at the top.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -115,7 +115,8 @@ def read(source: Source) -> Parsed:
         notes += ("z is zero throughout, so y is taken as the height.",)
     ground = topography if len(topography) else None
     buried = _buried(rows, remarks, len(electrodes))
-    survey = Survey(electrodes, readings.astype(np.int64) - 1, resistance, rhoa, error, ground, buried, notes)
+    survey = Survey(electrodes, readings.astype(np.int64) - 1, resistance, apparent_resistivity=rhoa, error=error)
+    survey = replace(survey, topography=ground, buried=buried, notes=notes)
     invalid = data.columns["valid"] == 0 if "valid" in data.columns else None
     return Parsed(survey, numbered=True, true_factors=_TRUE_FACTORS in remarks, invalid=invalid)
 

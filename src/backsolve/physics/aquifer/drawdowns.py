@@ -38,6 +38,7 @@ class Drawdowns:
         return np.asarray(np.linalg.norm(self.places - self.wells[self.pumps[self.test]], axis=1))
 
 
+@np.errstate(all="ignore")
 def fit_theis(data: Drawdowns, sd: Array) -> tuple[float, float, Array]:
     """T, S and the residuals. The drawdown Q E₁(r²S/4Tt) / 4πT is linear in 1/T once T/S is given."""
     reach = data.distances**2 / (4.0 * data.times)
@@ -49,6 +50,8 @@ def fit_theis(data: Drawdowns, sd: Array) -> tuple[float, float, Array]:
         factors = curves @ observed / (curves**2).sum(axis=1)
         best = int(np.argmin(((np.maximum(factors, 0.0)[:, None] * curves - observed) ** 2).sum(axis=1)))
         low, high = tried[max(best - 1, 0)], tried[min(best + 1, len(tried) - 1)]
+    if not np.isfinite([*factors, 1.0 / factors[best] if factors[best] else 0.0]).all():
+        raise InputError("the rates, times, distances or drawdowns are too small or too large to compute with")
     if not factors[best] > 0.0:
         raise InputError("the water does not fall as the pumps run, so there is nothing to fit")
     return 1.0 / factors[best], np.exp(-tried[best]) / factors[best], sd * (factors[best] * curves[best] - observed)

@@ -48,6 +48,8 @@ class Form:
             for c in self._coefficients.values()
             for piece in c.atoms(sympy.core.relational.Relational)
         )
+        self.sourced = self.linear and not any(slope.has(*symbols.unknowns.values()) for slope in by_state.values())
+        """Whether it is linear in u, with no unknown among the coefficients."""
         self.symmetric = all(sympy.expand(s - by_state.get((b, a), 0)) == 0 for (a, b), s in by_state.items())
         self.residual = self._compile(self._coefficients, "value")
         self.by_state = self._compile(by_state, "derivative by u")

@@ -124,7 +124,8 @@ class Forward:
                 trial.jacobians  # noqa: B018  (raises where the coefficient is negative)
                 return value, trial
 
-            square = float(np.sum(step**2))
+            with np.errstate(over="ignore"):
+                square = float(np.sum(step**2))
             found = backtrack(evaluate, 0.5 * square, -square)
             trouble = found.trouble or trouble
             if found.trial is None:

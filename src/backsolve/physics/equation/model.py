@@ -128,8 +128,9 @@ class Equation:
         return data.reshape(*data.shape[:-2], *shape)
 
     def structure(self) -> Structure:
-        source = all(form.affine for form in self._grid.weak.forms)
-        if source and self._march is not None:
+        if self._march is None:
+            source = all(form.sourced for form in self._grid.weak.forms)
+        else:
             source = getattr(self._march.stepper(self.start), "sourced", False)
         return Structure(*self._grid.shape, self._march is None, source)
 

@@ -5,6 +5,7 @@ on biquadratic elements. The potential is Σ w_k ũ_k / 2. The matrix is symmetr
 so reciprocity holds to rounding. The parameter is the resistivity 1/σ of each imaged cell.
 """
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -45,8 +46,9 @@ class Line:
     def __init__(
         self, survey: Survey, fineness: int = 1, x_lines: Array | None = None, depths: Array | None = None
     ) -> None:
+        count = len(np.unique(survey.electrodes[np.setdiff1d(survey.readings, POLE)], axis=0))
+        require_memory(800.0 * count**2, f"a line of {count} electrodes", _SMALLER, least=True)
         self.layout = layout = lay_out(survey)
-        require_memory(800.0 * len(layout.x) ** 2, f"a line of {len(layout.x)} electrodes", _SMALLER, least=True)
         self._labels = {name: survey.readings[:, i] + 1.0 for i, name in enumerate("abmn")}
         if not np.nanmin(layout.reaches, initial=np.inf) > 0 or np.isnan(layout.reaches).all(axis=1).any():
             raise InputError("every reading needs a current and a potential electrode, in different places")
@@ -94,10 +96,17 @@ class Line:
         single = sparse.coo_array((values, (rows[real], columns)), shape=(count, nodes * electrodes))
         return sparse.hstack([weight * single for weight in self.weights], format="csr")
 
-    def matrices(self, conductivity: Array) -> list[Array]:
-        """The values of each wavenumber's matrix, for a conductivity in each cell of the mesh."""
+    def matrices(self, conductivity: Array) -> Callable[[int], Array]:
+        """The values of a wavenumber's matrix, for a conductivity in each cell of the mesh."""
         stiffness, mass = (self.basis.pattern.values(conductivity[:, None] * m) for m in (self.stiffness, self.mass))
-        return [stiffness + square * mass for square in self.squares]
+        return lambda k: stiffness + self.squares[k] * mass
+
+    @cached_property
+    def on_differences(self) -> tuple[Array, Array]:
+        """Stiffness and mass, in terms of each cell's first value and the others' differences from it."""
+        change = np.eye(self.basis.unknowns.shape[1])
+        change[:, 0] = 1.0
+        return self.stiffness @ np.kron(change, change), self.mass @ np.kron(change, change)
 
     def share(self, sampling: Sampling) -> Share:
         """Ranks take wavenumbers, for the sensitivity needs the fields of all electrodes in one place."""
@@ -123,13 +132,13 @@ class Line:
         sources, matrices = self.sources.tocoo(), self.matrices(conductivity)
 
         def one(k: int) -> Factor:
-            factor = self.analysis.cholesky(matrices[k])
+            factor = self.analysis.cholesky(matrices(k))
             fields[k, sources.col, sources.row] = sources.data
             factor.solve_in_place(fields[k])
             return factor
 
         try:
-            return fields, threads.each(one, range(len(matrices)))
+            return fields, threads.each(one, range(len(fields)))
         except PivotError:
             raise SolveError("the contrast in resistivity is too great to compute with") from None
 
@@ -175,7 +184,7 @@ class Fields(Linearization):
         """The change of the matrices with the resistivity, times fields."""
         line = self._line
         matrices = line.matrices((-change / self._resistivity**2)[line.section.owners])
-        return np.array([line.basis.pattern.matrix(values) @ u for values, u in zip(matrices, fields, strict=True)])
+        return np.array(threads.each(lambda k: line.basis.pattern.matrix(matrices(k)) @ fields[k], range(len(fields))))
 
     def _energies(self, first: Array, second: Array) -> Array:
         """firstᵀ (d matrix / d conductivity) second, for each imaged cell."""
@@ -213,7 +222,7 @@ class Fields(Linearization):
         cells = np.argsort(owners, kind="stable")
         bounds = np.concatenate([[0], np.cumsum(np.bincount(owners))])
         out = np.empty((line.space.size, len(readings)), dtype=np.float32)
-        stiffness, mass = (_on_differences(matrices, nodes) for matrices in (line.stiffness, line.mass))
+        stiffness, mass = line.on_differences
 
         def rows(share: slice) -> None:
             work = np.zeros((2, len(line.squares) * nodes + 1, max(electrodes, nodes**2)), dtype=np.float32)
@@ -241,10 +250,3 @@ def _cell_matrices(basis: Basis) -> tuple[Array, Array]:
     reference = np.einsum("q,aqi,bqj->abij", weights, slopes, slopes).reshape(mesh.dimension**2, -1)
     metric = mesh.inverse_jacobians @ mesh.inverse_jacobians.transpose(0, 2, 1) * mesh.volumes[:, None, None]
     return metric.reshape(len(metric), -1) @ reference, np.outer(mesh.volumes, values.T * weights @ values)
-
-
-def _on_differences(matrices: Array, nodes: int) -> Array:
-    """The same forms, in terms of the first node's value and the others' differences from it."""
-    change = np.eye(nodes)
-    change[:, 0] = 1.0
-    return matrices @ np.kron(change, change)

@@ -1,6 +1,6 @@
 """A resistivity survey, as a file describes it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ class Survey:
     """A, B, M, N of each reading, as rows of `electrodes` from 0. An electrode at infinity is -1."""
     resistance: Array | None = None
     """V/I in ohms, with its sign."""
+    _: KW_ONLY
     apparent_resistivity: Array | None = None
     """In ohm metres; used only without `resistance`, and taken to hold the true geometric factors."""
     error: Array | None = None

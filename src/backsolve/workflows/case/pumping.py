@@ -15,6 +15,7 @@ _BINS = 6  # in a decade of time
 _ALIASES = {"name": "well", "obs_well": "well", "t": "time", "head": "drawdown", "s": "drawdown", "value": "drawdown"}
 
 
+@np.errstate(over="ignore")  # what overflows is refused with the first fit
 def read_drawdowns(case: Section, unit: str) -> tuple[Drawdowns, list[str]]:
     """Times are given back in `unit`. The notes say what was done to the readings."""
     names, places, radii = _wells(case.table("wells", required=True).only("file"))
@@ -32,7 +33,7 @@ def read_drawdowns(case: Section, unit: str) -> tuple[Drawdowns, list[str]]:
         if not 0.0 < abs(rates[-1]) < np.inf:
             raise test.fault("rate", "must not be zero; it is positive for pumping, and negative for injection")
         well, times, values = np.hstack([_readings(table, name, names, own) for table, name in _tables(test, names)])
-        if len(values) > 2 and np.abs(values).min() > 5.0 * np.ptp(values):
+        if len(values) > 2 and np.abs(values).min() / 5.0 > np.ptp(values):
             raise test.fault("", "these look like water levels; give their change since the pump started")
         kept = (times > 0.0) & (times >= start) & (times <= end)
         if (well == pumps[-1]).any() and not (pumped and radii[pumps[-1]] > 0.0):

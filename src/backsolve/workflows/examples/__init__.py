@@ -1,16 +1,33 @@
-"""Runnable cases. Each is a TOML file here, and a function that makes its data on a finer mesh."""
+"""Runnable examples, with data from a finer mesh. A case is a TOML file here, and a function for its tables."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
 
-from backsolve.arrays import Array
 from backsolve.errors import unknown_name
 from backsolve.files.atomic import refuse_existing, write_text
 from backsolve.files.exports import write_table
-from backsolve.workflows.examples import pumping, steady, transient
+from backsolve.workflows.examples import measured, pumping, steady, transient
 
-_TABLES: dict[str, Callable[[], dict[str, dict[str, Array]]]] = {
+
+@dataclass(frozen=True)
+class _Measured:
+    summary: str
+    write: Callable[[Path], None]
+    arguments: tuple[str, ...]
+    """Of `invert`. Those that are no options are the files written."""
+
+
+_MEASURED = {
+    "hillside": _Measured("A resistivity line over a clay lens and a boulder", measured.hillside, ("hillside.dat",)),
+    "tank": _Measured(
+        "A tank with a resistive bar and a conductive disc",
+        measured.tank,
+        ("data.mat", "--reference", "empty.mat", "--tank", "tank.toml"),
+    ),
+}
+_CASES: dict[str, Callable[[], steady.Tables]] = {
     "aquifer": steady.aquifer,
     "pumping-tests": pumping.pumping_tests,
     "inclusions": steady.inclusions,
@@ -26,17 +43,27 @@ def _case(name: str) -> str:
 
 
 def summaries() -> dict[str, str]:
-    """The first line of each case file."""
-    return {name: _case(name).partition("\n")[0].lstrip("# ") for name in _TABLES}
+    """A case's is the first line of its file."""
+    cases = {name: _case(name).partition("\n")[0].lstrip("# ") for name in _CASES}
+    return {name: example.summary for name, example in _MEASURED.items()} | cases
 
 
-def write_example(name: str, folder: Path, overwrite: bool) -> None:
-    if name not in _TABLES:
-        raise unknown_name("example", name, _TABLES)
+def write_example(name: str, folder: Path, overwrite: bool) -> list[str | Path]:
+    """Returns the command that solves it, and its arguments but for the output."""
+    if name in _MEASURED:
+        arguments = [word if word.startswith("--") else folder / word for word in _MEASURED[name].arguments]
+        for path in arguments:
+            if isinstance(path, Path):
+                refuse_existing(path, overwrite)
+        _MEASURED[name].write(folder)
+        return ["invert", *arguments]
+    if name not in _CASES:
+        raise unknown_name("example", name, summaries())
     refuse_existing(folder / "case.toml", overwrite)
-    tables = _TABLES[name]()
+    tables = _CASES[name]()
     for file in tables:
         refuse_existing(folder / file, overwrite)
     for file, columns in tables.items():
         write_table(folder / file, columns)
     write_text(folder / "case.toml", _case(name))
+    return ["run", folder / "case.toml"]

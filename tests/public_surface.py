@@ -1,0 +1,63 @@
+"""What is promised, as text. After an addition: python tests/public_surface.py > tests/public_surface.txt"""
+
+import inspect
+from dataclasses import fields
+
+import backsolve as bs
+from backsolve.cli.app import app
+from backsolve.inverse.checks import Verdict
+from backsolve.inverse.result import Record, Recovered
+from backsolve.mesh.mesh import Mesh
+from backsolve.methods.coupled.bounds import Bound
+from backsolve.workflows.case.methods import METHODS, PARTS
+from backsolve.workflows.examples import summaries
+from backsolve.workflows.names import REGULARIZERS, RULES
+
+# Beside their arguments. All other members serve the methods, and may change.
+MEMBERS = {
+    bs.Equation: "solve predict mesh points times experiments",
+    bs.InsulatedBox: "predict",
+    bs.Induction: "predict",
+    bs.Posterior: "sd resolution interval samples annotated eigenvalues complete",
+    bs.Result: "status success message method reason parameter __getitem__ unknowns chi2 weight iterations history best"
+    " mesh observed predicted residual labels sensors axes notes images pde_solves seconds",
+    Recovered: "kind values points extras unit",
+    Record: "iteration weight chi2 misfit regularization step_length inner_iterations pde_solves seconds feasible",
+    Mesh: "points cells centres volumes dimension shape boundaries regions",
+    Verdict: "errors failed",
+    Bound: "delta beta bound",
+}
+RETURNED = (bs.Result, bs.InputError, bs.SolveError)  # which users do not make
+
+
+def signature(function):
+    whole = inspect.signature(function)
+    bare = [each.replace(annotation=each.empty) for each in whole.parameters.values() if each.name != "self"]
+    return str(whole.replace(parameters=bare, return_annotation=whole.empty))
+
+
+def member(kind, name):
+    """An attribute must be declared, or set in __init__."""
+    if inspect.isfunction(found := getattr(kind, name, None)):
+        return name + signature(found)
+    declared = hasattr(kind, "__dataclass_fields__") and name in {field.name for field in fields(kind)}
+    assert found is not None or declared or f"self.{name}" in inspect.getsource(kind.__init__), f"{kind} lacks {name}"
+    return name
+
+
+def surface():
+    for name in bs.__all__:
+        yield name + ("" if getattr(bs, name) in RETURNED else signature(getattr(bs, name)))
+    for kind, names in MEMBERS.items():
+        yield from (f"{kind.__name__}.{member(kind, name)}" for name in names.split())
+    for name, command in sorted(app.commands.items()):
+        for parameter in command.params:
+            choices = "|".join(getattr(parameter.type, "choices", ()))
+            yield f"backsolve {name} {' '.join(parameter.opts)} {choices}".rstrip()
+    for key, named in {"method": METHODS, **PARTS, "regularizer": REGULARIZERS, "weight": RULES}.items():
+        yield from (f"case {key} {name}: {kind.__name__}" for name, kind in named.items())
+    yield from (f"example {name}" for name in summaries())
+
+
+if __name__ == "__main__":
+    print(*surface(), sep="\n")

@@ -1,0 +1,72 @@
+"""Programs keep working, and what was stored keeps opening.
+
+Lines may be added to public_surface.txt, and a signature may gain an argument that has a default. Nothing in stored/ is
+ever changed: a new format version gets a folder of its own.
+"""
+
+import json
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from public_surface import MEMBERS, surface
+
+import backsolve as bs
+from backsolve.cli.app import app
+
+HERE = Path(__file__).parent
+STORED = HERE / "stored" / "version1"
+
+
+def test_the_public_surface_is_the_one_promised():
+    assert list(surface()) == (HERE / "public_surface.txt").read_text(encoding="utf-8").splitlines()
+
+
+def test_the_manual_names_all_of_it():
+    api, commands = ((HERE.parent / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "commands.md"))
+    members = {name for names in MEMBERS.values() for name in names.split() if not name.startswith("_")}
+    assert {*bs.__all__, *members} <= set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", api))))
+    flags = {p.opts[0] for command in app.commands.values() for p in command.params if p.opts[0].startswith("--")}
+    assert {*flags, *app.commands} <= set(re.findall(r"[\w-]+", commands))
+
+
+def table(path):
+    return np.genfromtxt(path, delimiter=",", names=True)
+
+
+@pytest.mark.parametrize("name", ["line", "case"])
+def test_a_stored_result_opens_whole(name, tmp_path):
+    """Against the text files that were written with it."""
+    result, summary = bs.load(STORED / name), json.loads((STORED / name / "summary.json").read_text())
+    for key in ("status", "message", "chi2", "iterations", "pde_solves", "method", "reason", "weight"):
+        assert getattr(result, key) == summary[key]
+    assert list(result.notes) == summary["notes"]
+    bs.save(result, tmp_path)
+    for path in (STORED / name).glob("*.csv"):
+        then, now = table(path), table(tmp_path / path.name)
+        for column in then.dtype.names:
+            np.testing.assert_allclose(now[column], then[column], rtol=1e-14)
+
+
+@pytest.mark.parametrize("name", ["line", "case"])
+def test_a_stored_checkpoint_resumes_without_its_inputs(name, command, tmp_path):
+    shutil.copytree(STORED / f"{name}-unfinished", tmp_path / "out")
+    assert command("resume", "out").returncode == 0
+    resumed, whole = bs.load(tmp_path / "out"), bs.load(STORED / name)
+    assert resumed.history[1].chi2 == whole.history[1].chi2
+    np.testing.assert_allclose(resumed.parameter, whole.parameter, rtol=0.02)
+
+
+@pytest.mark.parametrize("name", ["survey.dat", "survey.csv"])
+def test_a_stored_survey_opens_whole(name):
+    survey, then = bs.read_survey(STORED / name), table(STORED / "line" / "predicted.csv")
+    np.testing.assert_array_equal(survey.electrodes, np.column_stack([2.0 * np.arange(8), np.zeros(8)]))
+    np.testing.assert_array_equal(survey.readings + 1, np.column_stack([then[role] for role in "abmn"]))
+    np.testing.assert_allclose([survey.resistance, survey.error], [then["observed"], then["error"]], rtol=1e-13)
+
+
+def test_a_stored_case_file_still_runs(command, tmp_path):
+    assert command("run", STORED / "case.toml", "--no-report", "-o", "out").returncode == 0
+    np.testing.assert_allclose(bs.load(tmp_path / "out").parameter, bs.load(STORED / "case").parameter, rtol=1e-3)
