@@ -158,7 +158,7 @@ def refinement(_):
         counts = (hessian.count(each, weight) for each in (bs.Shifted(), bs.Multigrid()) for weight in (1e-9, 0.0))
         return " × ".join(map(str, cells)), *counts
 
-    grids = [(n, n) for n in (32, 64, 128, 256)] + [(n, n, n) for n in (8, 12, 16, 24)]
+    grids = [(n, n) for n in (32, 64, 128, 256)] + [(n, n, n) for n in (8, 16, 24, 32)]
     columns = [f"{name}, weight {weight}" for name in ("Shifted", "Multigrid") for weight in ("1e-9", "0")]
     print_table("PCG under refinement, 8 steps", ["cells", *columns], map(row, grids))
 

@@ -2,7 +2,7 @@
 
 Each problem is solved with the search for its weight, and then at the weight found. A method counts if it succeeds
 and, at a given weight, comes within 0.1 % of the automatic choice's objective. It is stopped once it cannot matter:
-at three times the automatic choice's time, or for the headline once it cannot raise the worst regret. It needs Unix.
+at twice the automatic choice's time, or for the headline once it cannot raise the worst regret. It needs Unix.
 """
 
 import argparse
@@ -15,7 +15,7 @@ import backsolve as bs
 from benchmarks.choice_problems import METHODS, PROBLEMS
 from benchmarks.common import print_table
 
-_SLOWEST = 3.0
+_SLOWEST = 2.0
 
 
 class Late(BaseException):
