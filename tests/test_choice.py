@@ -10,7 +10,7 @@ import pytest
 import backsolve as bs
 from backsolve.methods.coupled.newton import CoupledRun
 from backsolve.methods.sources import shifted
-from benchmarks.choice_problems import METHODS, PROBLEMS
+from benchmarks.choice_problems import METHODS, PROBLEMS, observed, plate, ripples, scattered
 
 MODELS = "line volume tank box induction wells outliers pumps blocky solid zones nonlinear pumping".split()  # noqa: SIM905
 MODELS += ["sparse_source", "heat_source"]
@@ -61,6 +61,7 @@ def test_each_pair_finds_the_minimizer_or_names_methods_that_do(model, method):
         ("wells", 0.15, 100.0, "GaussNewton(Secant())"),
         ("heads", 0.25, bs.LCurve(), "GaussNewton(Secant())"),
         ("heads", 0.25, 100.0, "AllAtOnce(Schwarz())"),
+        ("blocky", 0.15, None, "GaussNewton(Secant())"),
         ("blocky", 0.15, 100.0, "GaussNewton(Secant())"),
         ("sparse_source", 0.15, 1.0, "GaussNewton(Shifted())"),
         ("heat_source", 0.15, None, "GaussNewton(Shifted())"),
@@ -71,6 +72,16 @@ def test_the_choice_follows_the_structure_and_is_explained(model, size, weight, 
     assert result.success, result.message
     assert result.reason.startswith(f"{call} was chosen, because") and "failed" not in result.reason
     assert result.method == ("Lagrange-Newton-Krylov" if "AllAtOnce" in call else "Gauss-Newton-CG")
+
+
+def test_a_source_moves_to_the_shifted_operator_when_cg_grows_long():
+    problem = observed(plate(), 64, ripples, scattered(4000), 3e-4, bs.H1())
+    result, plain = bs.solve(problem), bs.solve(problem, bs.GaussNewton())
+    assert result.status == "fitted" and result.reason.endswith("so GaussNewton(Shifted()) took over.")
+    assert result.chi2 == pytest.approx(1.0, abs=0.05)  # though the search passes through a weight that overfits
+    assert sum(record.inner_iterations > 50 for record in result.history) == 1
+    assert result.history[-1].inner_iterations <= 2 < plain.history[-1].inner_iterations
+    assert np.linalg.norm(result.parameter - plain.parameter) < 0.02 * np.linalg.norm(plain.parameter)
 
 
 def test_a_named_method_is_kept_and_needs_no_reason():

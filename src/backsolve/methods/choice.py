@@ -17,10 +17,9 @@ from backsolve.methods.weights import Discrepancy, Fixed, Rule
 _FEW = 50  # unknowns
 _RICH = 300  # data, from which CG takes longer than a factorization of the KKT matrix
 _SOLID = 40_000  # nodes in 3D, beyond which that factorization takes minutes
-_BYTES = (
-    12_000  # for each node and experiment of a factored KKT matrix in 2D, with room to spare; in 3D, ten times that
-)
+_BYTES = 12_000  # of a factored KKT matrix, for each node and experiment in 2D; in 3D, ten times that
 _LONG = 400_000  # unknowns, for which a long secant memory takes gigabytes
+_DEAR = 50  # CG iterations in one step, which cost more than two factorizations for a source in 2D
 _PATIENCE = 30  # steps of the all-at-once method
 
 _PLAIN, _SECANT, _SHIFTED, _SCHWARZ = (
@@ -42,19 +41,24 @@ class Automatic:
     def begin(self, objective: Objective, variable: Array) -> "AutomaticRun":
         structure = objective.model.structure() if isinstance(objective.model, Structured) else None
         point = objective.at(variable) if structure is None else None
-        return AutomaticRun(objective, variable, point, *self._choose(objective, structure, point))
+        dimension = objective.space.mesh.dimension
+        structure = structure if structure is not None and _factorable(structure, dimension) else None
+        shiftable = structure is not None and structure.source and dimension < 3
+        return AutomaticRun(objective, variable, point, *self._choose(objective, structure, point), shiftable)
 
     def _choose(self, objective: Objective, structure: Structure | None, point: Point | None) -> tuple[str, str]:
-        factorable = structure is not None and _factorable(structure, objective.space.mesh.dimension)
+        """The `structure` is given only if its matrices can be factored."""
         if len(objective.volumes) <= _FEW:
             return _PLAIN, "there are few unknowns"
         if point is not None and point.dense is not None:
             return _PLAIN, "reciprocity gives the whole sensitivity, so that CG needs no solves"
-        if structure is not None and factorable and structure.source and not structure.steady:
+        if structure is not None and structure.source and not structure.steady:
             return _SHIFTED, "the unknown is the source of a linear transient equation"
+        if isinstance(self.rule, Discrepancy) and not objective.penalty.quadratic:
+            return _SECANT, "a blocky regularizer takes many steps, and a secant model carries over between them"
         if isinstance(self.rule, Discrepancy):
             return _PLAIN, "it finds the weight together with each step"
-        if structure is not None and factorable:
+        if structure is not None:
             if structure.source:
                 return _SHIFTED, "the unknown is the source of a linear equation, whose Hessian that inverts exactly"
             rich = len(objective.sampling.values) >= _RICH * structure.experiments
@@ -92,8 +96,12 @@ def _method(call: str, objective: Objective) -> Method:
 
 
 class AutomaticRun:
-    def __init__(self, objective: Objective, variable: Array, point: Point | None, call: str, why: str) -> None:
-        self._objective, self._steps = objective, 0
+    def __init__(
+        self, objective: Objective, variable: Array, point: Point | None, call: str, why: str, shiftable: bool
+    ) -> None:
+        self._objective, self._steps, self._shiftable = objective, 0, shiftable
+        self._dear = False
+        """Whether the last step's CG was so long that `Shifted` should take over."""
         self._sound = variable
         """The last variable whose equation is known to have a solution."""
         self.reason = f"{call} was chosen, because {why}."
@@ -112,6 +120,7 @@ class AutomaticRun:
 
     def _fall_back(self, cause: str) -> None:
         self.reason += f" It failed ({cause.rstrip('.')}), so {_PLAIN} took over."
+        self._shiftable = False
         self._begin(_PLAIN, self._sound)
 
     @property
@@ -119,9 +128,15 @@ class AutomaticRun:
         return self._run.iterate
 
     def step(self, aim: Aim) -> Step:
-        if self._call == _PLAIN:
-            return self._run.step(aim)
+        if self._call == _PLAIN and not self._dear:
+            step = self._run.step(aim)
+            self._dear = self._shiftable and step.inner_iterations > _DEAR
+            return step
         try:
+            if self._dear:
+                self.reason += f" A step took over {_DEAR} CG iterations, so {_SHIFTED} took over."
+                self._dear, self._sound = False, self.iterate.variable
+                self._begin(_SHIFTED, self._sound)
             step = self._run.step(aim)
         except (InputError, SolveError, MemoryError) as error:
             cause = str(error) or "out of memory"
@@ -140,12 +155,14 @@ class AutomaticRun:
 
     def memory(self) -> dict[str, Any]:
         own = self._run.memory() if isinstance(self._run, Remembers) else {}
-        return {"call": self._call, "reason": self.reason, "steps": self._steps, "sound": self._sound, "own": own}
+        course = {"steps": self._steps, "sound": self._sound, "shiftable": self._shiftable, "dear": self._dear}
+        return {"call": self._call, "reason": self.reason, "own": own} | course
 
     def restore(self, memory: dict[str, Any]) -> None:
         """The run goes on with the method that it had, whatever would be chosen now."""
         if memory["call"] != self._call:
             self._begin(memory["call"], self.iterate.variable)
         self.reason, self._steps, self._sound = memory["reason"], memory["steps"], memory["sound"]
+        self._shiftable, self._dear = memory["shiftable"], memory["dear"]
         if isinstance(self._run, Remembers):
             self._run.restore(memory["own"])

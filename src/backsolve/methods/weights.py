@@ -63,12 +63,9 @@ class Discrepancy:
         if not last.feasible and last.step_length > 0.0:
             return Aim(last.weight)
         near = last.settled or last.gain < 0.1
-        if (
-            near
-            and last.feasible
-            and ratio < 1.05
-            and (ratio > 0.95 or _unregularized(last) or last.step_length == 0.0)
-        ):
+        # A step that only confirms the last weight's minimizer does not show that no smoother model exists.
+        smoothest = _unregularized(last) or (last.step_length == 0.0 and last.weight != history[-2].weight)
+        if near and last.feasible and ratio < 1.05 and (ratio > 0.95 or smoothest):
             more = "" if ratio > 0.95 else " The smoothest model fits better than the errors say it should."
             return Stop("fitted", f"Fitted, with chi2 = {last.chi2:.2f}.{more}", last.iteration)
         if cause := self._obstacle(history):
