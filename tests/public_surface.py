@@ -15,6 +15,8 @@ from backsolve.workflows.names import REGULARIZERS, RULES
 
 # Beside their arguments. All other members serve the methods, and may change.
 MEMBERS = {
+    bs.Survey: "electrodes readings resistance apparent_resistivity error topography buried notes",
+    bs.Frame: "currents channels voltages",
     bs.Equation: "solve predict mesh points times experiments",
     bs.InsulatedBox: "predict",
     bs.Induction: "predict",

@@ -58,11 +58,10 @@ def test_each_pair_finds_the_minimizer_or_names_methods_that_do(model, method):
         ("zones", 0.15, None, "GaussNewton()"),
         ("line", 0.15, 10.0, "GaussNewton()"),
         ("wells", 0.15, None, "GaussNewton()"),
-        ("wells", 0.15, 100.0, "GaussNewton(Secant())"),
-        ("heads", 0.25, bs.LCurve(), "GaussNewton(Secant())"),
+        ("wells", 0.15, 100.0, "GaussNewton(Secant(memory=50))"),
+        ("heads", 0.25, bs.LCurve(), "GaussNewton(Secant(memory=50))"),
         ("heads", 0.25, 100.0, "AllAtOnce(Schwarz())"),
-        ("blocky", 0.15, None, "GaussNewton(Secant())"),
-        ("blocky", 0.15, 100.0, "GaussNewton(Secant())"),
+        ("blocky", 0.15, 100.0, "GaussNewton()"),
         ("sparse_source", 0.15, 1.0, "GaussNewton(Shifted())"),
         ("heat_source", 0.15, None, "GaussNewton(Shifted())"),
     ],
@@ -84,6 +83,18 @@ def test_a_source_moves_to_the_shifted_operator_when_cg_grows_long():
     assert np.linalg.norm(result.parameter - plain.parameter) < 0.02 * np.linalg.norm(plain.parameter)
 
 
+@pytest.mark.parametrize("bounds", [None, bs.Bounds(-1.0, 2.0)])
+@pytest.mark.parametrize("method", ["GaussNewton", "Newton", "Secant", "Shifted", "QuasiNewton", "Schwarz"])
+def test_every_search_for_the_weight_of_total_variation_ends_at_the_noise(method, bounds):
+    points = np.linspace(0.03, 0.97, 60)[:, None]
+    clean = bs.poisson_source(bs.grid(400)).predict(lambda x: 1.0 * (abs(x[0] - 0.4) < 0.2), points)
+    observations = bs.Observations(points, clean + np.random.default_rng(1).normal(0.0, 1e-3, 60), 1e-3)
+    problem = bs.Problem(bs.poisson_source(bs.grid(100)), observations, bs.TotalVariation(), maps=bounds, start=0.3)
+    result = bs.solve(problem, METHODS[method])
+    assert result.status == "fitted" and result.chi2 == pytest.approx(1.0, abs=0.05)
+    assert np.abs(np.diff(result.parameter)).sum() < 2.1  # the truth has 2
+
+
 def test_a_named_method_is_kept_and_needs_no_reason():
     result = outcome("wells", "LBFGS")
     assert (result.method, result.reason) == ("L-BFGS", "")
@@ -92,7 +103,7 @@ def test_a_named_method_is_kept_and_needs_no_reason():
 def test_no_factorization_is_chosen_that_would_not_fit(monkeypatch):
     problem = PROBLEMS["sparse_source"](0.15)
     monkeypatch.setenv("BACKSOLVE_MEMORY", "0.001")
-    assert bs.solve(problem, weight=1.0).reason.startswith("GaussNewton(Secant())")
+    assert bs.solve(problem, weight=1.0).reason.startswith("GaussNewton(Secant(memory=50))")
 
 
 @pytest.mark.parametrize("error", [bs.SolveError("no pivot"), MemoryError()])

@@ -26,7 +26,9 @@ from backsolve.errors import InputError
     default="h1",
     help="h1 is smooth (default), tv blocky (default in a tank), huber between the two; l2 stays near uniform ground.",
 )
-@click.option("--vertical-weight", default=1.0, help="Of vertical against horizontal change. Below 1 favours layers.")
+@click.option(
+    "--vertical-weight", default=1.0, help="Of vertical against horizontal change. 1 by default; less favours layers."
+)
 @click.option("--robust", is_flag=True, help="Use Huber's misfit, which outliers sway less.")
 @options.positions
 @options.buried

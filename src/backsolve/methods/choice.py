@@ -22,12 +22,8 @@ _LONG = 400_000  # unknowns, for which a long secant memory takes gigabytes
 _DEAR = 50  # CG iterations in one step, which cost more than two factorizations for a source in 2D
 _PATIENCE = 30  # steps of the all-at-once method
 
-_PLAIN, _SECANT, _SHIFTED, _SCHWARZ = (
-    "GaussNewton()",
-    "GaussNewton(Secant())",
-    "GaussNewton(Shifted())",
-    "AllAtOnce(Schwarz())",
-)
+_PLAIN, _SHIFTED, _SCHWARZ = "GaussNewton()", "GaussNewton(Shifted())", "AllAtOnce(Schwarz())"
+_SECANT, _SHORT_SECANT = "GaussNewton(Secant(memory=50))", "GaussNewton(Secant())"
 
 
 @dataclass(frozen=True)
@@ -43,7 +39,7 @@ class Automatic:
         point = objective.at(variable) if structure is None else None
         dimension = objective.space.mesh.dimension
         structure = structure if structure is not None and _factorable(structure, dimension) else None
-        shiftable = structure is not None and structure.source and dimension < 3
+        shiftable = structure is not None and structure.source and dimension < 3 and objective.penalty.quadratic
         return AutomaticRun(objective, variable, point, *self._choose(objective, structure, point), shiftable)
 
     def _choose(self, objective: Objective, structure: Structure | None, point: Point | None) -> tuple[str, str]:
@@ -52,10 +48,10 @@ class Automatic:
             return _PLAIN, "there are few unknowns"
         if point is not None and point.dense is not None:
             return _PLAIN, "reciprocity gives the whole sensitivity, so that CG needs no solves"
+        if not objective.penalty.quadratic:
+            return _PLAIN, "its steps are the surest with a regularizer that allows jumps"
         if structure is not None and structure.source and not structure.steady:
             return _SHIFTED, "the unknown is the source of a linear transient equation"
-        if isinstance(self.rule, Discrepancy) and not objective.penalty.quadratic:
-            return _SECANT, "a blocky regularizer takes many steps, and a secant model carries over between them"
         if isinstance(self.rule, Discrepancy):
             return _PLAIN, "it finds the weight together with each step"
         if structure is not None:
@@ -64,10 +60,11 @@ class Automatic:
             rich = len(objective.sampling.values) >= _RICH * structure.experiments
             if structure.steady and structure.experiments <= 2 and rich and self._suits_all_at_once(objective):
                 return _SCHWARZ, "the weight is given, the data are many and the experiments few"
-        return _SECANT, "every CG iteration takes two solves, and a secant model saves some"
+        secant = _SECANT if len(objective.volumes) <= _LONG else _SHORT_SECANT
+        return secant, "every CG iteration takes two solves, and a secant model saves some"
 
     def _suits_all_at_once(self, objective: Objective) -> bool:
-        weighted = isinstance(self.rule, Fixed) and self.rule.weight > 0.0 and objective.penalty.quadratic
+        weighted = isinstance(self.rule, Fixed) and self.rule.weight > 0.0
         return weighted and objective.space.mesh.dimension < 3 and not objective.penalty.groups(regularized=False)
 
 
@@ -78,12 +75,12 @@ def _factorable(structure: Structure, dimension: int) -> bool:
     return structure.nodes * min(structure.experiments, 2) ** 2 * _BYTES * (10 if dimension == 3 else 1) < free_memory()
 
 
-def _method(call: str, objective: Objective) -> Method:
+def _method(call: str) -> Method:
     """Each is imported only if it is wanted, for start-up is much of a small job."""
-    if call == _SECANT:
+    if call in (_SECANT, _SHORT_SECANT):
         from backsolve.methods.secant import Secant
 
-        return GaussNewton(Secant(memory=50 if len(objective.volumes) <= _LONG else 20))
+        return GaussNewton(Secant(memory=50) if call == _SECANT else Secant())
     if call == _SHIFTED:
         from backsolve.methods.sources.shifted import Shifted
 
@@ -113,7 +110,7 @@ class AutomaticRun:
             self._fall_back(str(error) or "out of memory")
 
     def _begin(self, call: str, variable: Array, point: Point | None = None) -> None:
-        method = _method(call, self._objective)
+        method = _method(call)
         self._call, self.name = call, method.name
         reuses = point is not None and isinstance(method, GaussNewton)
         self._run: Run = NewtonRun(method, point) if reuses else method.begin(self._objective, variable)  # type: ignore[arg-type]

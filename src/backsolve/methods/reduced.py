@@ -103,8 +103,9 @@ class NewtonRun:
 
     def step(self, aim: Aim) -> Step:
         point, objective = self.iterate, self.iterate.objective
-        aimed = aim.goal is not None and (self._forecasts or aim.weight is None)
-        hessian = self._smoothing.update(point.variable, majorize=aimed)
+        searching = aim.goal is not None
+        aimed = searching and (self._forecasts or aim.weight is None)
+        hessian = self._smoothing.update(point.variable, majorize=searching)
         if aimed:
             assert aim.goal is not None
             direction = aim_step(point, self._smoothing, hessian.matrix, aim.goal, aim.floor)
@@ -121,7 +122,7 @@ class NewtonRun:
             return trial.value(weight), trial
 
         found = self._search(evaluate, direction, value, slope)
-        if aimed and not hessian.constant:
+        if searching and not hessian.constant:
             possible *= _MAJORIZED
         settled = possible <= self._method.tolerance**2 * value + noise
         if found.trial is None:

@@ -29,7 +29,10 @@ class Smoothing:
         self._solver: BlockSolver | None = None
 
     def update(self, variable: Array, majorize: bool = False) -> Hessian:
-        """With `majorize`, the quadratic model lies above the regularizer, and so holds for long steps too."""
+        """With `majorize`, the quadratic model lies above the regularizer, and so holds for long steps too.
+
+        A search for the weight needs that: when the weight changes, the primal-dual Hessian allows only tiny steps.
+        """
         forget = majorize and self._hessian is not None and not self._hessian.constant
         hessian = self._objective.penalty.hessian(variable, None if forget else self._hessian)
         if hessian is not self._hessian:

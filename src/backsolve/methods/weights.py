@@ -14,6 +14,7 @@ from backsolve.inverse.result import Record
 from backsolve.methods.contract import Aim, Stop
 
 _ADVICE = "Raise the errors if they are too optimistic, or remove outliers or use the robust misfit."
+_ROUNDS = 40  # steps to find the weight, once one is known that is too small
 
 
 class Rule(Protocol):
@@ -89,6 +90,9 @@ class Discrepancy:
         if last.step_length == 0.0 and (not last.settled or history[-2].step_length == 0.0 < last.iteration - 1):
             return "no step improves the fit"
         past = [record for record in history[1:-1] if record.feasible and not _unregularized(record)]
+        overfitted = [record for record in past if record.plausible and record.score < 0.95 * self.target]
+        if overfitted:  # so the data are no obstacle, and the weight has merely overshot
+            return "the weight does not settle" if last.iteration > overfitted[0].iteration + _ROUNDS else ""
         age = 0.0
         for earlier in reversed(past):
             age += 1.0 if earlier.inner_iterations else 0.3  # a quasi-Newton step gains less

@@ -140,11 +140,11 @@ class CoupledRun:
         """At the iterate, with the regularizer's Hessian of the last update."""
         return System(self.iterate, weight, self._regularizer, hessian, self._laplacian, self._damping)
 
-    def update(self) -> None:
-        self._regularizer = self._smoothing.update(self.iterate.variable).matrix
+    def update(self, majorize: bool = False) -> None:
+        self._regularizer = self._smoothing.update(self.iterate.variable, majorize).matrix
 
     def step(self, aim: Aim) -> Step:
-        self.update()
+        self.update(majorize=aim.goal is not None)
         weight = self._weight = self._first_weight(aim.goal) if aim.weight is None else aim.weight
         system = self.system(
             weight, "gauss-newton" if self._cautious or self._stepper.gauss_newton else self._method.hessian
