@@ -16,6 +16,7 @@ from benchmarks.choice_problems import METHODS, PROBLEMS
 from benchmarks.common import print_table
 
 _SLOWEST = 2.0
+_SIZE = 0.8  # so that the headline takes three minutes
 
 
 class Late(BaseException):
@@ -70,7 +71,7 @@ def contests(names, limit):
         for make in (PROBLEMS["heat_source"], PROBLEMS["sparse_source"]):
             timed(make(0.25), method, 1.0, 5.0)
     for name in names:
-        problem = PROBLEMS[name](1.0)
+        problem = PROBLEMS[name](_SIZE)
         found = contest(problem, None, limit())
         yield name, "found" if problem.regularizer else "none", *found
         if problem.regularizer:
