@@ -216,3 +216,10 @@ def test_a_huge_weight_leaves_the_level_to_the_data(preconditioner):
     result = bs.solve(problem, bs.AllAtOnce(preconditioner), weight=1e9)
     assert result.success and result.iterations <= 12
     assert result.parameter == pytest.approx(2.0, rel=1e-4)
+
+
+def test_a_curved_valley_does_not_hold_the_steps_back():
+    """Samyono's Example 2, in which a tiny source alone fixes the size of β."""
+    result = bs.solve(samyono.example_2(), bs.AllAtOnce(bs.Schur("pc1", "exact")), weight=0.0)
+    assert result.status == "converged" and result.iterations <= 40
+    np.testing.assert_allclose([*result["beta"], *result["alpha"]], [1.0, 10.0, 2.5], atol=1e-4)

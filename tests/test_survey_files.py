@@ -139,6 +139,25 @@ def test_other_damaged_files_raise_only_our_own_error(tmp_path, name):
     assert any(taken) and not all(taken)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("mesh", "source", "cause"),
+    [
+        ("cells = [3, 1e308]", "1", "limit"),
+        ("cells = [3, 2], size = inf", "1", "size"),
+        ("cells = [2, 2]", "(-2.5)^u", "finite"),
+    ],
+)
+def test_numbers_that_are_none_are_refused_without_a_warning(tmp_path, mesh, source, cause):
+    (tmp_path / "data.csv").write_text("x,y,value\n0.5,0.5,1\n")
+    (tmp_path / "case.toml").write_text(
+        f'mesh = {{ {mesh} }}\nunknowns.k.start = 1\nobservations.file = "data.csv"\n'
+        f'[equation]\ndirichlet = 1\nflux = "k * grad_u"\nsource = "{source}"\n'
+    )
+    with pytest.raises((bs.InputError, bs.SolveError), match=cause):
+        damage.READERS["formula"](tmp_path)
+
+
 def test_the_model_does_not_depend_on_how_the_file_is_written(tmp_path):
     from backsolve.physics.resistivity.plans import plan
 

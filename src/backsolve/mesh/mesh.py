@@ -125,7 +125,7 @@ def grid(
     axes = []
     for name, entry, length in zip("xyz", entries, np.broadcast_to(size, len(entries)), strict=False):
         lines = (
-            np.linspace(0.0, length, max(int(entry), 0) + 1)
+            np.linspace(0.0, length if np.isfinite(length) else 0.0, max(int(entry), 0) + 1)
             if isinstance(entry, int | np.integer)
             else np.array(entry, float)
         )

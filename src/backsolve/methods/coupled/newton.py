@@ -19,10 +19,11 @@ from backsolve.inverse.objective import Objective
 from backsolve.inverse.problem import Problem
 from backsolve.linalg.direct import PivotError, cholesky
 from backsolve.linalg.krylov import Solved
-from backsolve.linalg.search import Found, backtrack
+from backsolve.linalg.search import Found
 from backsolve.methods.contract import Aim, Step
 from backsolve.methods.coupled.domains import Schwarz
 from backsolve.methods.coupled.lagrangian import Lagrangian, Position
+from backsolve.methods.coupled.merit import search, search_solved
 from backsolve.methods.coupled.system import CoupledPreconditioner, Distributes, Hessian, System
 from backsolve.methods.forecast import aim_step
 from backsolve.methods.saddle import way_down
@@ -31,6 +32,7 @@ from backsolve.methods.smoothing import Smoothing
 _LOOSEST, _TIGHTEST = 0.01, 1e-10  # forcing terms
 _ROUNDING = 1e-22  # of the misfit of errors as large as the data
 _DAMPING = 1e-4  # of the regularizer's curvature on the smoothest mode
+_SHORT = 0.15  # of a step
 _CURVATURE = 0.05  # the least share of Gauss-Newton's curvature that a step must have
 
 
@@ -163,7 +165,7 @@ class CoupledRun:
             seen = self.iterate.fit.stiffness @ (self._lagrangian.observed @ state) ** 2
             positive = self._sum(seen + variable @ (system.regularization @ variable))
             if curvature >= _CURVATURE * positive:
-                found = self._search(system, solved.solution, curvature)
+                found = search(system, solved.solution, curvature)
             if found.trial is not None:
                 break
             if system.exact:
@@ -173,7 +175,20 @@ class CoupledRun:
             else:
                 break
         exact, system = system.exact, None  # type: ignore[assignment]  # its matrices are not needed again
+        if found.trial is not None and self._crawls(found.length, variable):
+            farther = search_solved(self._objective, self.iterate.variable, variable, weight)
+            if farther.trial is not None and farther.length > found.length:
+                self._restart(farther.trial.variable, "solution", found.trial.adjoint)
+                return Step(weight, farther.length, spent, 1.0, False)
         return self._finish(weight, found, spent, curvature, before, violated, linear, exact, found.trouble or trouble)
+
+    def _crawls(self, length: float, change: Array) -> bool:
+        """Whether the equation's curvature may have cut a good step short: the Maratos effect."""
+        return (
+            self._whole
+            and not self._lagrangian.space.affine
+            and length < _SHORT * self._objective.variables.longest(change)
+        )
 
     def _first_weight(self, goal: float | None) -> float:
         """From a reduced step's forecast. Pieces take a hundredth of the largest weight that the data can move."""
@@ -201,33 +216,6 @@ class CoupledRun:
             "" if solved.converged else "the Krylov method did not reach its tolerance; try another preconditioner"
         )
         return solved, trouble
-
-    def _search(self, system: System, step: Array, curvature: float) -> Found[Position]:
-        at, weight = self.iterate, system.weight
-        (state, variable, _), spread = self._lagrangian.split(step), self._lagrangian.spread
-        weighed, moved = system.weigh_constraints(at.constraints.residual), system.by_variable @ variable
-        slope = self._sum(system.gradient @ step)
-        closing = self._sum(weighed @ system.weigh_constraints(system.by_state @ state + moved))
-        # ρ is as large as descent needs, and such that λᵀh cannot pay for an h as large as the step's own effect.
-        multiplier = system.length(
-            spread.once((at.unknowns + step) / system.scales.weights)[self._lagrangian.blocks[2]]
-        )
-        rho = min(1.0, multiplier / (system.length(system.weigh_constraints(moved)) or np.inf))
-        if closing < 0.0:
-            rho = max(rho, 2.0 * slope / -closing, min(1.0, (2.0 * slope + abs(curvature)) / -closing))
-
-        def merit(position: Position) -> float:
-            residual = position.constraints.residual
-            penalty = 0.5 * rho * system.length(system.weigh_constraints(residual)) ** 2
-            return position.objective(weight) + self._sum(position.adjoint @ residual) + penalty
-
-        def evaluate(length: float) -> tuple[float, Position]:
-            trial = Position(self._lagrangian, at.unknowns + length * step)
-            with np.errstate(over="ignore", invalid="ignore"):
-                return merit(trial), trial
-
-        longest = float(spread.least(np.array([self._objective.variables.longest(variable)]))[0])
-        return backtrack(evaluate, merit(at), slope + rho * closing, longest)
 
     def _finish(
         self,

@@ -106,7 +106,7 @@ class Form:
         def evaluate(values: "Values") -> dict[Any, Array]:
             with np.errstate(all="ignore"):
                 results = function(*(values[symbol] for symbol in needed))
-            results = [np.asarray(result, dtype=float) for result in results]
+            results = [np.asarray(_real(result), dtype=float) for result in results]
             for result in results:
                 if not np.isfinite(result).all():
                     hint = "" if what == "value" else ". A root or power of zero has none: add a small number under it"
@@ -142,3 +142,8 @@ class Values:
         shown = [symbol for symbol, source in self._sources.items() if symbol in self._form.free and source[2] == 0]
         state = ", ".join(f"{symbol.name} = {np.broadcast_to(self[symbol], shape)[index]:.4g}" for symbol in shown)
         return f"at {place(self._form.rule.points[:, index[0], index[1]])}" + (f", where {state}" if state else "")
+
+
+def _real(values: Any) -> Any:
+    """The logarithm of a negative constant is complex to SymPy. Here it is no number."""
+    return np.where(np.imag(values) == 0.0, np.real(values), np.nan) if np.iscomplexobj(values) else values

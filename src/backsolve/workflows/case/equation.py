@@ -1,6 +1,7 @@
 """The mesh, unknowns and equation of a case file."""
 
 from collections.abc import Collection
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ def read_grid(case: Section) -> Mesh:
         {str(i): c for i, c in enumerate(cells if isinstance(cells, list) else [cells], 1)},
     )
     entries = [axes.numbers(key) for key in axes.entries]
-    if (count := np.prod([len(e) if isinstance(e, list) else abs(e) for e in entries], dtype=float)) > _MOST_CELLS:
+    if (count := prod(float(len(e) if isinstance(e, list) else abs(e)) for e in entries)) > _MOST_CELLS:
         raise table.fault("cells", f"{count:.3g} cells are more than the limit of {_MOST_CELLS:,}")
     with table.blaming():
         mesh = grid(entries, table.numbers("size", 1.0), simplices=table.get("simplices", bool, default=False))
