@@ -16,7 +16,7 @@ from benchmarks.choice_problems import METHODS, PROBLEMS
 from benchmarks.common import print_table
 
 _SLOWEST = 2.0
-_SIZE = 0.8  # so that the headline takes three minutes
+_SIZE = 0.8  # so that the headline takes under five minutes
 
 
 class Late(BaseException):
@@ -27,14 +27,14 @@ def _ring(*_):
     raise Late
 
 
-def timed(problem, method, weight, limit=0.0):
+def timed(problem, method, weight, limit=0.0, steps=300):
     """Seconds and the result; or infinity and why there is none."""
     signal.signal(signal.SIGALRM, _ring)
     try:
         began = time.perf_counter()
         signal.setitimer(signal.ITIMER_REAL, limit)
         try:
-            result = bs.solve(problem, method, weight=weight, max_iterations=300)
+            result = bs.solve(problem, method, weight=weight, max_iterations=steps)
         finally:
             signal.setitimer(signal.ITIMER_REAL, 0.0)
     except Late:
@@ -69,7 +69,7 @@ def contests(names, limit):
     """`limit` gives the share of the automatic choice's time that the others get."""
     for method in METHODS.values():  # loads the code and the kernels
         for make in (PROBLEMS["heat_source"], PROBLEMS["sparse_source"]):
-            timed(make(0.25), method, 1.0, 5.0)
+            timed(make(0.15), method, 1.0, steps=1)
     for name in names:
         problem = PROBLEMS[name](_SIZE)
         found = contest(problem, None, limit())
