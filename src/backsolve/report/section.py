@@ -83,7 +83,7 @@ def draw_pseudosections(result: Result) -> Figure | None:
         (panels[1], "Predicted", predicted, scale, COLOURS),
         (panels[2], "Residual", result.residual, Normalize(-4.0, 4.0), "RdBu_r"),
     ):
-        drawn.append(axes.scatter(middle, depth, size, values, "s", colours, norm, linewidths=0))
+        drawn.append(axes.scatter(middle, depth, size, values, marker="s", cmap=colours, norm=norm, linewidths=0))
         axes.set_title(title, loc="left", fontsize=10)
         axes.set_ylabel("Pseudodepth (m)")
     panels[2].set(xlabel="Distance (m)", ylim=(1.06 * depth.max(), 0.0), facecolor="#eef1f4")
