@@ -20,6 +20,7 @@ from examples import crosswell
 WEIGHTS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 """As in the paper, they are a decade apart, and the fourth is the first to fit below the noise."""
 LARGE_WEIGHTS = (4e4, 1e3)
+INDUCTION_WEIGHT = 10.0  # it gives a chi2 of 2; at the weight for 1, the stopping test takes far longer
 STOP, MOST_STEPS = 1e-3, 300
 # Both Gauss-Newton methods have the forcing that was found to serve them best; `variants` runs others.
 METHODS = {
@@ -107,11 +108,10 @@ def lbfgs():
 
 
 def inversion(problem, method=None):
-    """To the noise level, with the search for the weight. Returns that."""
+    """To the noise level, with the search for the weight."""
     result = bs.solve(problem, method)
     cost = f"{result.iterations} steps, {result.pde_solves} solves, {result.seconds:.0f} s"
     print(f"\n{result.method}: {result.message} {cost}, weight {result.weight:.3g}.")
-    return result.weight
 
 
 def table2(cells=65):
@@ -139,9 +139,11 @@ def table3():
         return bs.Problem(model, observations, bs.H1())
 
     observations = crosswell.observations()
-    weight = inversion(problem(2000))
+    inversion(problem(2000))
     # With room for the transmitters' fields alone, reciprocity is not used, and every product takes a solve.
-    print_table("Table 3, induction: IGN / QN / PIGN", COLUMNS, [compared(problem(30), weight, (323, 129, 172))[1]])
+    print_table(
+        "Table 3, induction: IGN / QN / PIGN", COLUMNS, [compared(problem(30), INDUCTION_WEIGHT, (323, 129, 172))[1]]
+    )
 
 
 def gradient():
