@@ -53,7 +53,7 @@ def count(problem, method, weight):
         while True:
             point = run.iterate
             smoothing.update(point.variable, majorize=True)
-            gradient = point.gradient + weight * objective.penalty.gradient(point.variable)
+            gradient = point.total_gradient(weight)
             finished = gradient @ smoothing.solve(gradient) / (2 * weight) <= STOP * point.value(weight)
             if finished or len(steps) == MOST_STEPS or (steps and steps[-1].length == 0):
                 inner = sum(step.inner_iterations for step in steps)

@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 import backsolve as bs
+from backsolve.inverse.objective import Objective
 from backsolve.linalg import definite
-from backsolve.linalg.search import wolfe
+from backsolve.linalg.search import Found, wolfe
+from backsolve.methods.contract import Aim
 from backsolve.methods.secant import LowRank
 from benchmarks import haber, haber_cases
 
@@ -132,6 +134,26 @@ def test_fewer_solves_than_gauss_newton():
     counts = {name: haber.count(haber_cases.small(), method, 1e-4) for name, method in haber.METHODS.items()}
     assert all(count.finished for count in counts.values())
     assert max(counts["QN"].solves, counts["PIGN"].solves) <= 0.7 * counts["IGN"].solves
+
+
+def test_an_overstated_sensitivity_is_forgotten():
+    """With 65,536 data, rank-one updates make errors that compression alone would keep for good."""
+    problem = haber_cases.large(17)
+    counts = [haber.count(problem, haber.METHODS[name], 4e4) for name in ("QN", "IGN")]
+    assert counts[0].finished and counts[0].solves <= 0.7 * counts[1].solves
+    assert counts[0].chi2 == pytest.approx(counts[1].chi2, rel=0.02)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_failed_search_is_tried_again_with_nothing_remembered(name, monkeypatch):
+    whole, method = Objective(aquifer(bs.H1())), (METHODS | haber.METHODS)[name]
+    run = method.begin(whole, whole.variables.start)
+    for _ in range(3):
+        run.step(Aim(30.0))
+    fresh, search, failures = method.begin(whole, run.iterate.variable), run._search, [Found(None, 0.0, "")]
+    monkeypatch.setattr(run, "_search", lambda *given: failures.pop() if failures else search(*given))
+    assert run.step(Aim(30.0)).length == pytest.approx(fresh.step(Aim(30.0)).length)
+    assert run.iterate.variable == pytest.approx(fresh.iterate.variable)
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,7 @@ class Objective:
 
 
 class Point:
-    """The objective at one value of the free variables. Derivatives are those of the misfit alone."""
+    """The objective at one value of the free variables. Derivatives are the misfit's, unless they take a weight."""
 
     feasible = True
 
@@ -89,6 +89,20 @@ class Point:
 
     def value(self, weight: float) -> float:
         return self.fit.value + weight * self.penalty
+
+    def total_gradient(self, weight: float, exact: bool = False) -> Array:
+        """Of `value`."""
+        by_data = self.exact_gradient if exact else self.gradient
+        return by_data + weight * self.objective.penalty.gradient(self.variable)
+
+    def along(self, step: Array, weight: float) -> Callable[[float], tuple[float, "Point"]]:
+        """For a line search: the value and the point at any length of the step."""
+
+        def evaluate(length: float) -> tuple[float, Point]:
+            trial = self.objective.at(self.variable + length * step, self.response)
+            return trial.value(weight), trial
+
+        return evaluate
 
     def unshared(self) -> Response:
         """The model's own response, to all experiments. Ranks that share them must each solve for all again."""

@@ -1,7 +1,6 @@
 """Quasi-Newton methods: a step costs one forward and one adjoint solve, unless the line search needs more."""
 
 from collections import deque
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
 from math import inf
 from typing import Any, ClassVar
@@ -65,17 +64,16 @@ class _Run(NewtonRun):
         self._forecasts = False
 
     def _gradient(self, point: Point, weight: float) -> Array:
-        return point.exact_gradient + weight * point.objective.penalty.gradient(point.variable)
+        return point.total_gradient(weight, exact=True)
 
-    def _search(
-        self, evaluate: Callable[[float], tuple[float, Point]], direction: Direction, value: float, slope: float
-    ) -> Found[Point]:
+    def _search(self, direction: Direction, value: float, slope: float) -> Found[Point]:
         def derivative(point: Point) -> float:
             return float(self._gradient(point, direction.weight) @ direction.step)
 
         # The objective is never negative, so a parabola with this slope turns before 2 value / |slope|.
         reach = self.iterate.objective.variables.longest(direction.step)
         first = min(reach, 2.0 * value / -slope) if slope < 0.0 else reach
+        evaluate = self.iterate.along(direction.step, direction.weight)
         found = wolfe(evaluate, derivative, value, slope, first, reach if reach < 1.0 else inf)
         if found.trial is not None:
             self._searched(found.length / max(1.0 - derivative(found.trial) / slope, 0.1))
@@ -108,6 +106,7 @@ class _Structured(_Run):
     def _solve(self, matrix: Sparse, weight: float) -> Direction:
         self._model.arrive(self.iterate, self.iterate.exact_gradient, weight)
         gradient = self._gradient(self.iterate, weight)
+        bound = self._model.doubt(gradient, self._damping)
         step = -self._model.inverse(self._damping)(gradient)
         forgone = float(gradient @ (self._model.inverse()(gradient) + step)) / 2.0 if self._damping > 1.0 else 0.0
         promised = -float(gradient @ step) / 2.0
@@ -115,9 +114,12 @@ class _Structured(_Run):
             weight
         ):
             # Ĵ may overstate the curvature, so convergence needs the bound that the regularizer alone gives, too.
-            bound = float(gradient @ self._smoothing.solve(gradient)) / (2.0 * weight)
             forgone = max(forgone, bound / _LOOSE - promised)
         return Direction(step, weight, 0, max(forgone, 0.0))
+
+    def _clear(self) -> bool:
+        self._damping = 1.0
+        return self._model.clear()
 
     def _searched(self, best: float) -> None:
         # An unknown without a regularizer has a mere guess at its curvature, which may as well be too large.
@@ -139,6 +141,11 @@ class _Limited(_Run):
         super().restore(memory)
         self._pairs.extend(memory["pairs"])
         self._last = memory["last"]
+
+    def _clear(self) -> bool:
+        had = bool(self._pairs)
+        self._pairs.clear()
+        return had
 
     def _solve(self, matrix: Sparse, weight: float) -> Direction:
         point = self.iterate

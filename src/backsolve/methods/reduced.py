@@ -4,8 +4,7 @@ Convergence is judged by how far the objective could still fall, relative to its
 on neither the mesh nor the units.
 """
 
-from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from math import sqrt
 from typing import Any, ClassVar, Protocol, runtime_checkable
@@ -39,6 +38,9 @@ class Learning(Protocol):
     """A preconditioning that improves by seeing the products which CG asks for."""
 
     def gauss_newton(self, point: Point, direction: Array) -> Array: ...
+
+    def clear(self) -> bool:
+        """Forget all, and say whether there was anything to forget."""
 
 
 class Preconditioner(Protocol):
@@ -102,6 +104,17 @@ class NewtonRun:
             self._learner.restore(memory["preconditioner"])
 
     def step(self, aim: Aim) -> Step:
+        """What was learnt may be wrong, so a step that finds nothing lower is tried again without it."""
+        step = self._step(aim)
+        if step.length > 0.0 or step.settled or not self._clear():
+            return step
+        again = self._step(aim)
+        return replace(again, inner_iterations=step.inner_iterations + again.inner_iterations)
+
+    def _clear(self) -> bool:
+        return self._learner is not None and self._learner.clear()
+
+    def _step(self, aim: Aim) -> Step:
         point, objective = self.iterate, self.iterate.objective
         searching = aim.goal is not None
         aimed = searching and (self._forecasts or aim.weight is None)
@@ -116,12 +129,7 @@ class NewtonRun:
         value = point.value(weight)
         slope = float(self._gradient(point, weight) @ step)
         possible, noise = direction.remaining - slope / 2.0, _ROUNDING * objective.misfit.scale
-
-        def evaluate(length: float) -> tuple[float, Point]:
-            trial = objective.at(point.variable + length * step, point.response)
-            return trial.value(weight), trial
-
-        found = self._search(evaluate, direction, value, slope)
+        found = self._search(direction, value, slope)
         if searching and not hessian.constant:
             possible *= _MAJORIZED
         settled = possible <= self._method.tolerance**2 * value + noise
@@ -138,11 +146,10 @@ class NewtonRun:
         return Step(weight, found.length, direction.iterations, self._gain, settled, found.trouble)
 
     def _gradient(self, point: Point, weight: float) -> Array:
-        return point.gradient + weight * point.objective.penalty.gradient(point.variable)
+        return point.total_gradient(weight)
 
-    def _search(
-        self, evaluate: Callable[[float], tuple[float, Point]], direction: Direction, value: float, slope: float
-    ) -> Found[Point]:
+    def _search(self, direction: Direction, value: float, slope: float) -> Found[Point]:
+        evaluate = self.iterate.along(direction.step, direction.weight)
         return backtrack(evaluate, value, slope, self.iterate.objective.variables.longest(direction.step))
 
     def _solve(self, matrix: Sparse, weight: float) -> Direction:

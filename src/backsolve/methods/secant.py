@@ -13,6 +13,9 @@ With e = y − Ĵs, f = q − Ĵᵀy and an inner product N of the unknowns, the
 
 Ĵ is kept as UVᵀ with orthonormal U. Each update stays in the span of the y, so it adds one column at most. When the
 memory is full, the direction that matters least beside the regularizer goes, before the update and not after it.
+
+Where Ĵ overstates the sensitivity, steps are too short to correct it, and the error is kept for being large. The sign
+of that is a gradient which its step left standing. Ĵ then forgets the data that the next step would move.
 """
 
 from copy import deepcopy
@@ -28,6 +31,7 @@ from backsolve.inverse.objective import Objective, Point
 from backsolve.methods.smoothing import Smoothing
 
 _UPDATES = ("broyden", "rank-one", "rank-two")
+_STUCK = 0.5  # the share of a gradient which, left after its step, shows Ĵ to be wrong
 _SAFE = 1e-5  # the least cosine between f and s
 
 
@@ -82,6 +86,20 @@ class LowRank:
             for rows, added in ((right, row), (smoothed, smooth(row))):
                 dger(1.0, added, column, a=rows.T, overwrite_a=True)
 
+    def clear(self) -> bool:
+        for rows in self.parts:
+            rows[:] = 0.0
+        had, self.rank = self.rank > 0, 0
+        return had
+
+    def forget(self, s: Array) -> None:
+        """Know nothing more of the data along Ĵs."""
+        _, right, smoothed = self.parts
+        y = right @ s
+        if y.any():
+            for rows in (right, smoothed):
+                dger(-1.0 / (y @ y), y @ rows, y, a=rows.T, overwrite_a=True)
+
     def _span(self, y: Array) -> None:
         """Make the rows of `left` span y."""
         if self.rank == self._settings.memory < len(y):
@@ -121,15 +139,17 @@ class SecantHessian:
         self._last: tuple[Array, Array, Array] | None = None
         self._smooth: Operator = smoothing.solve
         self._weight = 1.0
+        self._gauge: Array | None = None
+        """Its product with a gradient is the share of the last gradient in that one."""
         self.metric: Sparse | None = None
         """N: the regularizer's Hessian if it has a hold on every unknown, else None for the mass."""
 
     def memory(self) -> dict[str, Any]:
-        return {"parts": tuple(self._sensitivity.parts[:2]), "last": self._last}
+        return {"parts": tuple(self._sensitivity.parts[:2]), "last": self._last, "gauge": self._gauge}
 
     def restore(self, memory: dict[str, Any]) -> None:
         self._sensitivity.restore(memory["parts"])
-        self._last = memory["last"]
+        self._last, self._gauge = memory["last"], memory["gauge"]
 
     def arrive(self, point: Point, gradient: Array, weight: float) -> None:
         """Learn from the step that led to this point, whose misfit has this gradient."""
@@ -144,6 +164,18 @@ class SecantHessian:
         if self._last is not None:
             self._learn(point, *(new - old for new, old in zip(now, self._last, strict=True)))
         self._last = now
+
+    def doubt(self, gradient: Array, damping: float = 1.0) -> float:
+        """If the last step left its gradient standing, forget what holds back the next. Gives gᵀ(weight R″)⁻¹g / 2."""
+        if self._gauge is not None and self._gauge @ gradient > _STUCK:
+            self._sensitivity.forget(self.inverse(damping)(gradient))
+        smoothed = self._smooth(gradient)
+        size = float(gradient @ smoothed)
+        self._gauge = smoothed / size if size > 0.0 else None
+        return size / (2.0 * self._weight)
+
+    def clear(self) -> bool:
+        return self._sensitivity.clear()
 
     def inverse(self, damping: float = 1.0) -> Operator:
         """With the weight times `damping`. It holds until more is learnt."""

@@ -1,5 +1,7 @@
 """The searches along an all-at-once step."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from backsolve.arrays import Array
@@ -8,6 +10,8 @@ from backsolve.inverse.objective import Objective, Point
 from backsolve.linalg.search import Found, backtrack
 from backsolve.methods.coupled.lagrangian import Position
 from backsolve.methods.coupled.system import System
+
+_SHORT = 0.15  # of a step
 
 
 def search(system: System, step: Array, curvature: float) -> Found[Position]:
@@ -37,16 +41,15 @@ def search(system: System, step: Array, curvature: float) -> Found[Position]:
     return backtrack(evaluate, merit(at), slope + rho * closing, longest)
 
 
-def search_solved(objective: Objective, variable: Array, step: Array, weight: float) -> Found[Point]:
-    """The same for the variable alone, with the equation solved at every trial."""
-    try:
-        point = objective.at(variable)
-        slope = float((point.gradient + weight * objective.penalty.gradient(variable)) @ step)
-    except SolveError as error:
-        return Found(None, 0.0, str(error))
-
-    def evaluate(length: float) -> tuple[float, Point]:
-        trial = objective.at(variable + length * step, point.response)
-        return trial.value(weight), trial
-
-    return backtrack(evaluate, point.value(weight), slope, objective.variables.longest(step))
+def search_solved(objective: Objective, variable: Array, step: Array, weight: float, taken: float) -> Found[Point]:
+    """If the equation's curvature may have cut a good step short, which is the Maratos effect: a length beyond
+    `taken` for the variable alone, with the equation solved at every trial."""
+    longest = objective.variables.longest(step)
+    if taken < _SHORT * longest:
+        with suppress(SolveError):
+            point = objective.at(variable)
+            slope = float(point.total_gradient(weight) @ step)
+            found = backtrack(point.along(step, weight), point.value(weight), slope, longest)
+            if found.length > taken:
+                return found
+    return Found(None, 0.0, "")

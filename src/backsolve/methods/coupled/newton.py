@@ -4,6 +4,7 @@ Each step solves the KKT system inexactly, to the first forcing term of Eisensta
 the augmented Lagrangian L + ρ/2 ‖h‖². Unlike the residual's norm, that merit function does not fall toward a maximum.
 A step of too little curvature is replaced by Gauss-Newton's, and so is the one after a step that had to be shortened.
 If a step gets no nearer to equations that are far from holding, they are solved once, and later steps are damped more.
+A step that was cut very short is searched again for the parameter alone, with the equation solved.
 Before a point is accepted, a few CG iterations look for a direction in which the reduced objective curves down.
 """
 
@@ -32,13 +33,12 @@ from backsolve.methods.smoothing import Smoothing
 _LOOSEST, _TIGHTEST = 0.01, 1e-10  # forcing terms
 _ROUNDING = 1e-22  # of the misfit of errors as large as the data
 _DAMPING = 1e-4  # of the regularizer's curvature on the smoothest mode
-_SHORT = 0.15  # of a step
 _CURVATURE = 0.05  # the least share of Gauss-Newton's curvature that a step must have
 
 
 @dataclass(frozen=True)
 class AllAtOnce:
-    """Newton's method on state, parameter and multiplier together, so that no step solves the equation.
+    """Newton's method on state, parameter and multiplier together, solving the equation only after a bad step.
 
     It has converged when the residual is worth less than `tolerance`² of the objective. `forcing` fixes the Krylov
     tolerance. `hessian` says how its products are taken. The first state solves the equation, or with
@@ -175,20 +175,12 @@ class CoupledRun:
             else:
                 break
         exact, system = system.exact, None  # type: ignore[assignment]  # its matrices are not needed again
-        if found.trial is not None and self._crawls(found.length, variable):
-            farther = search_solved(self._objective, self.iterate.variable, variable, weight)
-            if farther.trial is not None and farther.length > found.length:
+        if found.trial is not None and self._whole and not self._lagrangian.space.affine:
+            farther = search_solved(self._objective, self.iterate.variable, variable, weight, found.length)
+            if farther.trial is not None:
                 self._restart(farther.trial.variable, "solution", found.trial.adjoint)
                 return Step(weight, farther.length, spent, 1.0, False)
         return self._finish(weight, found, spent, curvature, before, violated, linear, exact, found.trouble or trouble)
-
-    def _crawls(self, length: float, change: Array) -> bool:
-        """Whether the equation's curvature may have cut a good step short: the Maratos effect."""
-        return (
-            self._whole
-            and not self._lagrangian.space.affine
-            and length < _SHORT * self._objective.variables.longest(change)
-        )
 
     def _first_weight(self, goal: float | None) -> float:
         """From a reduced step's forecast. Pieces take a hundredth of the largest weight that the data can move."""
