@@ -45,3 +45,9 @@ def test_a_line_needs_no_3d_code():
     script = "import sys, backsolve.workflows.inversion; print([m for m in sys.modules if 'backsolve' in m])"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert "resistivity.line" in loaded and not any(name in loaded for name in ("volume", "multigrid", "network"))
+
+
+def test_leaning_boreholes_are_buried():
+    upright = boreholes()
+    site = locate(replace(upright, electrodes=upright.electrodes + np.outer(upright.electrodes[:, 2], [0.1, 0.2, 0])))
+    assert np.sort(site.places[:, 2]) == pytest.approx(np.sort(-upright.electrodes[:, 2]))

@@ -1,13 +1,14 @@
 """Where a line's electrodes lie in its vertical plane, and where the ground surface is."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
 
 from backsolve.arrays import Array, Indices
 from backsolve.errors import InputError
+from backsolve.physics.resistivity.burial import Terrain, bury, in_use
 from backsolve.physics.resistivity.survey import POLE, Survey
 
 _STEEP = 50.0  # degrees
@@ -50,7 +51,7 @@ class Layout:
 
 def dimension(survey: Survey) -> Literal[2, 3]:
     """2 if the electrodes in use lie in about one vertical plane, else 3."""
-    used = np.unique(survey.readings[survey.readings != POLE])
+    used = in_use(survey)
     return 2 if survey.electrodes.shape[1] == 2 or len(used) < 3 or _is_line(survey.electrodes[used, :2]) else 3
 
 
@@ -68,47 +69,18 @@ def _is_line(plan: Array) -> bool:
     return bool(np.ptp(across) <= _CROOKED * np.ptp(along) and walk <= _ZIGZAG * np.ptp(along))
 
 
-def column_ends(column: Indices, z: Array, used: Indices) -> tuple[Array, Array]:
-    """The highest and lowest electrode in use in each column; infinite where there is none."""
-    top, bottom = np.full(column.max() + 1, -np.inf), np.full(column.max() + 1, np.inf)
-    np.maximum.at(top, column[used], z[used])
-    np.minimum.at(bottom, column[used], z[used])
-    return top, bottom
-
-
 def lay_out(survey: Survey) -> Layout:
     notes: list[str] = []
     extra = np.empty((0, survey.electrodes.shape[1])) if survey.topography is None else survey.topography
-    used = np.unique(survey.readings[survey.readings != POLE])
+    used = in_use(survey)
     if len(used) < 2 or not np.ptp(survey.electrodes[used], axis=0).any():
         raise InputError("the readings need electrodes in two places or more")
     points, extra = _in_plane(survey.electrodes, extra, used, notes)
-    x, z = points.T
-    near = 1e-6 * np.ptp(points[used], axis=0).max()
+    x, near = points[:, 0], 1e-6 * np.ptp(points[used], axis=0).max()
     upright = _groups(x, near)
-    column = _boreholes(points, upright, used)
-    top, bottom = column_ends(column, z, used)
-    buried = (top - bottom > near)[column] if survey.buried is None else survey.buried
-    # An electrode out of use still marks the ground, unless one in use stands at its x.
-    marks = ~buried & (np.isin(np.arange(len(x)), used) | np.isinf(top)[column])
-    if survey.buried is None and buried.any():
-        marks &= np.isin(np.arange(len(x)), used)
-    surface = _surface(np.vstack([points[marks], extra]), near, points[used][buried[used]])
-    depth = np.where(buried, np.interp(x, *surface.T) - z, 0.0)
-    if survey.buried is None and (depth[used] < -near).any():  # a collar above the ground beside it
-        collars = np.flatnonzero((depth < -near) & (z == top[column]))
-        surface = _surface(np.vstack([points[collars], surface]), near, points[:0])
-        depth = np.where(buried, np.interp(x, *surface.T) - z, 0.0)
-    off = np.where(buried, -depth, np.abs(np.interp(x, *surface.T) - z))[used]
-    if off.max() > 1e3 * near:
-        worst = used[np.argmax(off)]
-        where = "is buried, but lies above the ground" if buried[worst] else "shares its x, but is not buried"
-        raise InputError(f"electrode {worst + 1} at x = {x[worst]:g}, z = {z[worst]:g} {where}")
-    depth = np.where(depth > near, depth, 0.0)
-    if (count := int((depth[used] > 0).sum())) > 0:
-        why = ", for they stand above one another" if survey.buried is None else ""
-        level = f" The ground is taken as level at z = {surface[0, 1]:g}." if not np.ptp(surface[:, 1]) else ""
-        notes.append(f"{count} electrodes are buried{why}.{level}")
+    found = bury(survey, points, extra, upright, near, partial(_profile, near=near))
+    surface, depth = _surface(found.marks, near), found.depth
+    notes += found.notes
 
     beneath = (surface[1:, 0] > x[used].min()) & (surface[:-1, 0] < x[used].max())
     if (slope := np.degrees(np.arctan2(*np.abs(np.diff(surface, axis=0)[beneath]).T[::-1])).max(initial=0.0)) > _STEEP:
@@ -119,18 +91,6 @@ def lay_out(survey: Survey) -> Layout:
     renumber = np.full(len(x) + 1, POLE)
     renumber[used] = spot.ravel()
     return Layout(x[used[first]], depth[used[first]], surface, renumber[survey.readings], points, tuple(notes))
-
-
-def _boreholes(points: Array, upright: Indices, used: Indices) -> Indices:
-    """Joins the groups that share x where three or more electrodes follow one another within 15° of the vertical."""
-    across, down = (np.abs(axis[:, None] - axis) for axis in points[used].T)
-    distances = np.hypot(across, down)
-    gaps = np.where(distances > 0.0, distances, np.inf).min(axis=1)
-    linked = (across < 0.27 * down) & (distances < 2.5 * np.minimum(gaps[:, None], gaps))
-    column = upright.copy()
-    for middle in np.flatnonzero(linked.sum(axis=1) > 1):
-        column[np.isin(column, column[used[linked[middle]]])] = column[used[middle]]
-    return column
 
 
 def _in_plane(electrodes: Array, extra: Array, used: Indices, notes: list[str]) -> tuple[Array, Array]:
@@ -156,10 +116,11 @@ def _groups(values: Array, near: float) -> Indices:
     return groups
 
 
-def _surface(points: Array, near: float, buried: Array) -> Array:
+def _surface(points: Array, near: float) -> Array:
     """Sorts the points by x. Of those that share x the earliest stays, so electrodes overrule topography."""
-    if not len(points):
-        # Boreholes alone. Heights at or below zero count from the ground; others are elevations.
-        highest = buried[:, 1].max()
-        return np.array([[buried[0, 0], max(highest, 0.0)]])
     return np.asarray(points[np.unique(_groups(points[:, 0], near), return_index=True)[1]])
+
+
+def _profile(points: Array, near: float) -> Terrain:
+    x, z = _surface(points, near).T
+    return lambda at: np.asarray(np.interp(at[:, 0], x, z))

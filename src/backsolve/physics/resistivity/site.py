@@ -1,17 +1,15 @@
 """Where the electrodes of a 3D survey lie, in axes that follow its lines, and where the ground surface is."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import ConvexHull, KDTree
 
 from backsolve.arrays import Array, Indices
-from backsolve.errors import InputError
-from backsolve.mesh.space import place
-from backsolve.physics.resistivity.layout import column_ends, principal_axes
+from backsolve.physics.resistivity.burial import Terrain, bury, in_use
+from backsolve.physics.resistivity.layout import principal_axes
 from backsolve.physics.resistivity.survey import POLE, Survey
 
 
@@ -21,8 +19,7 @@ class Site:
 
     places: Array
     """The two level coordinates, and the depth."""
-    ground: Callable[[Array], Array]
-    """The height of the surface at level coordinates."""
+    ground: Terrain
     origin: Array
     turn: Array
     """The survey's x, y are origin + (level coordinates) @ turn."""
@@ -49,44 +46,20 @@ class Site:
 
 
 def locate(survey: Survey) -> Site:
-    used = np.unique(survey.readings[survey.readings != POLE])
+    used = in_use(survey)
     origin, z = survey.electrodes[used[0], :2], survey.electrodes[:, 2]
     near = 1e-6 * np.ptp(survey.electrodes[used], axis=0).max()
     turn = _directions(survey.electrodes[used, :2] - origin, near)
     level = (survey.electrodes[:, :2] - origin) @ turn.T
-    in_use = np.isin(np.arange(len(z)), used)
-    column = np.unique(np.round(level / near), axis=0, return_inverse=True)[1].ravel()
-    top, bottom = column_ends(column, z, used)
-    buried = (top - bottom > near)[column] if survey.buried is None else survey.buried
-
+    upright = np.unique(np.round(level / near), axis=0, return_inverse=True)[1].ravel()
     extra = np.empty((0, 3)) if survey.topography is None else survey.topography
     extra = np.column_stack([(extra[:, :2] - origin) @ turn.T, extra[:, 2]])
-    points = np.column_stack([level, z])
-    # An electrode out of use still marks the ground, unless it may be in a borehole.
-    marks = ~buried & (in_use | (np.isinf(top)[column] & (survey.buried is not None or not buried.any())))
-    surface = np.vstack([points[marks], extra])
-    if not len(surface):  # boreholes alone: heights at or below zero count from the ground, others are elevations
-        surface = np.array([[0.0, 0.0, max(z[used].max(), 0.0)]])
-    ground = _terrain(surface, near)
-    collars = in_use & buried & (z == top[column]) & (z > ground(level) + near)
-    if survey.buried is None and collars.any():
-        ground = _terrain(surface := np.vstack([points[collars], surface]), near)
-    below = ground(level) - z
-    off = np.where(buried, -below, np.abs(below))[used]
-    if off.max() > 1e3 * near:
-        worst = used[np.argmax(off)]
-        where = "is buried, but lies above the ground" if buried[worst] else "shares its x and y, but is not buried"
-        raise InputError(f"electrode {worst + 1} at {place(survey.electrodes[worst])} {where}")
-    places = np.column_stack([level, np.where(buried & (below > near), below, 0.0)])[used]
-    notes = []
-    if count := int((places[:, 2] > 0).sum()):
-        why = ", for they share x and y with others" if survey.buried is None else ""
-        flat = f" The ground is taken as level at z = {surface[0, 2]:g}." if not np.ptp(surface[:, 2]) else ""
-        notes.append(f"{count} electrodes are buried{why}.{flat}")
+    found = bury(survey, np.column_stack([level, z]), extra, upright, near, partial(_terrain, near=near))
+    places = np.column_stack([level, found.depth])[used]
     _, first, spot = np.unique(np.round(places / near), axis=0, return_index=True, return_inverse=True)
     renumber = np.full(len(z) + 1, POLE)
     renumber[used] = spot.ravel()
-    return Site(places[first], ground, origin, turn, renumber[survey.readings], survey.electrodes, tuple(notes))
+    return Site(places[first], found.terrain, origin, turn, renumber[survey.readings], survey.electrodes, found.notes)
 
 
 def _directions(plan: Array, near: float) -> Array:
@@ -100,7 +73,7 @@ def _directions(plan: Array, near: float) -> Array:
     return np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
 
 
-def _terrain(points: Array, near: float) -> Callable[[Array], Array]:
+def _terrain(points: Array, near: float) -> Terrain:
     """Plane between the points, and level outward from their rim. Of those in one place, the earliest counts."""
     points = points[np.unique(np.round(points[:, :2] / near), axis=0, return_index=True)[1]]
     plan, heights = points[:, :2], points[:, 2]

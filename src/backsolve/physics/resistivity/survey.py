@@ -33,7 +33,7 @@ class Survey:
     topography: Array | None = None
     """Further points of the ground surface, in the coordinates of the electrodes."""
     buried: Mask | None = None
-    """Which electrodes lie below the surface. By default, those of boreholes: electrodes that share x."""
+    """Which electrodes lie below the surface. By default, those of boreholes: electrodes above one another."""
     notes: tuple[str, ...] = ()
     """What was assumed about the file, and what was dropped from it."""
 
