@@ -48,6 +48,12 @@ def test_a_line_needs_no_3d_code():
 
 
 def test_leaning_boreholes_are_buried():
-    upright = boreholes()
-    site = locate(replace(upright, electrodes=upright.electrodes + np.outer(upright.electrodes[:, 2], [0.1, 0.2, 0])))
-    assert np.sort(site.places[:, 2]) == pytest.approx(np.sort(-upright.electrodes[:, 2]))
+    def leaning(lean, unused=()):
+        holes = np.array([(x + lean * z, y, -z) for x in (0, 8) for y in (0, 8) for z in range(1, 11)])
+        used = np.setdiff1d(np.arange(40), unused)
+        return locate(bs.Survey(holes, np.transpose([np.roll(used, k) for k in (0, 1, 13, 14)]))), -holes[used, 2]
+
+    for unused in (), (6, 7), (1, 2):
+        site, depths = leaning(0.1, unused)
+        assert np.sort(site.places[:, 2]) == pytest.approx(np.sort(depths)) and len(site.notes) == 1
+    assert "slopes by up to 68°" in leaning(0.4)[0].notes[-1]

@@ -15,6 +15,7 @@ Terrain = Callable[[Array], Array]
 """The height of the surface at level coordinates."""
 
 _LEAN = 0.27  # the tangent of 15°
+_STEEP = 50.0  # degrees
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ def bury(
     """`points` are the electrodes and `extra` the topography, in level coordinates and z. Electrodes that stand
     exactly above one another have one number in `upright`. `through` lays a surface through points."""
     used, level, z = in_use(survey), points[:, :-1], points[:, -1]
-    column, active = _boreholes(points, upright, used), np.isin(np.arange(len(z)), used)
+    column, active = _boreholes(points, upright), np.isin(np.arange(len(z)), used)
     top, bottom = np.full(len(z), -np.inf), np.full(len(z), np.inf)
     np.maximum.at(top, column[used], z[used])
     np.minimum.at(bottom, column[used], z[used])
@@ -67,9 +68,19 @@ def bury(
     return Burial(marks, terrain, depth, (f"{count} electrodes are buried{why}.{flat}",) if count else ())
 
 
-def _boreholes(points: Array, upright: Indices, used: Indices) -> Indices:
+def too_steep(across: Array, down: Array) -> list[str]:
+    """A note, if any of these steps along the surface is."""
+    slope = np.degrees(np.arctan2(np.abs(down), across)).max(initial=0.0)
+    note = (
+        f"The ground slopes by up to {slope:.0f}°. Readings there are modelled less well than to 2 %."
+        " If that is a leaning borehole, declare its electrodes as buried."
+    )
+    return [note] if slope > _STEEP else []
+
+
+def _boreholes(points: Array, upright: Indices) -> Indices:
     """Joins the upright groups where three or more electrodes follow one another within 15° of the vertical."""
-    spots, first = np.unique(points[used], axis=0, return_index=True)
+    spots, first = np.unique(points, axis=0, return_index=True)
     tree, column = KDTree(spots), upright.copy()
     reaches = 2.5 * tree.query(spots, 2)[0][:, 1]
     for middle, others in enumerate(map(np.array, tree.query_ball_point(spots, reaches))):
@@ -77,5 +88,5 @@ def _boreholes(points: Array, upright: Indices, used: Indices) -> Indices:
         steep = np.linalg.norm(steps[:, :-1], axis=1) < _LEAN * np.abs(steps[:, -1])
         linked = others[steep & (np.linalg.norm(steps, axis=1) < reaches[others])]
         if len(linked) > 1:
-            column[np.isin(column, column[used[first[linked]]])] = column[used[first[middle]]]
+            column[np.isin(column, column[first[linked]])] = column[first[middle]]
     return column

@@ -8,10 +8,9 @@ import numpy as np
 
 from backsolve.arrays import Array, Indices
 from backsolve.errors import InputError
-from backsolve.physics.resistivity.burial import Terrain, bury, in_use
+from backsolve.physics.resistivity.burial import Terrain, bury, in_use, too_steep
 from backsolve.physics.resistivity.survey import POLE, Survey
 
-_STEEP = 50.0  # degrees
 _CROOKED = 0.1  # the most that a line may stray sideways, over its length
 _ZIGZAG = 1.5  # the longest walk through its electrodes, over its length
 
@@ -83,8 +82,7 @@ def lay_out(survey: Survey) -> Layout:
     notes += found.notes
 
     beneath = (surface[1:, 0] > x[used].min()) & (surface[:-1, 0] < x[used].max())
-    if (slope := np.degrees(np.arctan2(*np.abs(np.diff(surface, axis=0)[beneath]).T[::-1])).max(initial=0.0)) > _STEEP:
-        notes.append(f"The ground slopes by up to {slope:.0f}°. Readings there are modelled less well than to 2 %.")
+    notes += too_steep(*np.diff(surface, axis=0)[beneath].T)
 
     spots = np.column_stack([upright, _groups(depth, near)])[used]
     _, first, spot = np.unique(spots, axis=0, return_index=True, return_inverse=True)

@@ -8,7 +8,7 @@ from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import ConvexHull, KDTree
 
 from backsolve.arrays import Array, Indices
-from backsolve.physics.resistivity.burial import Terrain, bury, in_use
+from backsolve.physics.resistivity.burial import Terrain, bury, in_use, too_steep
 from backsolve.physics.resistivity.layout import principal_axes
 from backsolve.physics.resistivity.survey import POLE, Survey
 
@@ -56,10 +56,14 @@ def locate(survey: Survey) -> Site:
     extra = np.column_stack([(extra[:, :2] - origin) @ turn.T, extra[:, 2]])
     found = bury(survey, np.column_stack([level, z]), extra, upright, near, partial(_terrain, near=near))
     places = np.column_stack([level, found.depth])[used]
+    above = used[found.depth[used] == 0.0]
+    across, nearest = KDTree(found.marks[:, :2]).query(level[above], [1, 2])
+    beside = np.isfinite(across) & (across > near)
+    notes = (*found.notes, *too_steep(across[beside], found.marks[nearest[beside], 2] - z[above[beside.nonzero()[0]]]))
     _, first, spot = np.unique(np.round(places / near), axis=0, return_index=True, return_inverse=True)
     renumber = np.full(len(z) + 1, POLE)
     renumber[used] = spot.ravel()
-    return Site(places[first], found.terrain, origin, turn, renumber[survey.readings], survey.electrodes, found.notes)
+    return Site(places[first], found.terrain, origin, turn, renumber[survey.readings], survey.electrodes, notes)
 
 
 def _directions(plan: Array, near: float) -> Array:
