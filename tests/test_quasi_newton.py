@@ -121,6 +121,36 @@ def test_without_a_regularizer(name):
     assert result.status == "converged" and result.parameter == pytest.approx(bs.solve(problem).parameter, abs=5e-3)
 
 
+@pytest.mark.parametrize("name", ["rank-one", "rank-two", "PIGN"])
+def test_a_field_beside_an_unregularized_number(name):
+    """The field can make up for nearly any change of the number."""
+    plain = aquifer(bs.H1())
+    model = bs.Equation(
+        bs.grid((12, 12)),
+        flux=lambda grad_u, m: bs.exp(m) * grad_u,
+        reaction=lambda u, k: k * u,
+        source=1.0,
+        dirichlet=0.0,
+        unknown={"m": bs.Field(), "k": bs.Scalar(1.0)},
+    )
+    problem = bs.Problem(model, plain.observations, bs.H1())
+    exact, result = (bs.solve(problem, method, weight=3.0) for method in (bs.GaussNewton(), METHODS[name]))
+    assert result.status == "converged" and objective(result) == pytest.approx(objective(exact), rel=1e-4)
+    assert bs.solve(problem, METHODS[name]).status == "fitted"
+
+
+def test_the_secant_preconditioner_at_a_tiny_weight():
+    noisy = aquifer(bs.H1())
+    wells = noisy.observations.where
+    problem = bs.Problem(noisy.model, bs.Observations(wells, noisy.model.predict(lambda x: x[0], wells), 5e-4), bs.H1())
+    plain, result = (bs.solve(problem, method, weight=1e-4) for method in (bs.GaussNewton(), haber.METHODS["PIGN"]))
+    chosen = bs.solve(problem, weight=1e-4)
+    assert "Secant" in chosen.reason and chosen.iterations <= 2 * plain.iterations
+    assert chosen.pde_solves <= 0.5 * plain.pde_solves
+    for each in result, chosen:
+        assert each.status == "converged" and objective(each) == pytest.approx(objective(plain), rel=1e-4)
+
+
 def test_the_regularizer_by_multigrid(monkeypatch):
     sources, receivers = haber_cases.small_survey()
     box = bs.InsulatedBox(haber_cases.cube(9), sources)
@@ -163,6 +193,8 @@ def test_a_failed_search_is_tried_again_with_nothing_remembered(name, monkeypatc
         (lambda: bs.Secant(memory=0), "memory"),
         (lambda: bs.LBFGS(memory=2.5), "memory"),
         (lambda: bs.QuasiNewton("rank-two"), "Secant"),
+        (lambda: bs.GaussNewton(bs.LBFGS()), "no preconditioner"),
+        (lambda: bs.solve(aquifer(bs.H1()), bs.Secant()), "expected a method"),
         (lambda: bs.QuasiNewton(tolerance=2), "tolerance"),
     ],
 )

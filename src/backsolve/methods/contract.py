@@ -117,6 +117,7 @@ class Prepares(Protocol):
     def objective(self, problem: Problem) -> Objective: ...
 
 
+@runtime_checkable
 class Method(Protocol):
     @property
     def name(self) -> str: ...

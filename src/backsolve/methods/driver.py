@@ -46,7 +46,7 @@ def solve(
     began = perf_counter()
     if not isinstance(problem, Problem):
         raise InputError(f"solve takes a Problem, not {type(problem).__name__}")
-    if method is not None and (isinstance(method, type) or not hasattr(method, "begin")):
+    if method is not None and (isinstance(method, type) or not isinstance(method, Method)):
         raise InputError(f"expected a method such as GaussNewton(), not {method!r}")
     require_count("max_iterations", max_iterations, 1)
     progress = None if ranks.count() > 1 and ranks.rank() else progress

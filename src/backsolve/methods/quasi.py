@@ -106,13 +106,11 @@ class _Structured(_Run):
     def _solve(self, matrix: Sparse, weight: float) -> Direction:
         self._model.arrive(self.iterate, self.iterate.exact_gradient, weight)
         gradient = self._gradient(self.iterate, weight)
-        bound = self._model.doubt(gradient, self._damping)
+        bound = self._model.doubt(self.iterate, weight, self._damping)
         step = -self._model.inverse(self._damping)(gradient)
         forgone = float(gradient @ (self._model.inverse()(gradient) + step)) / 2.0 if self._damping > 1.0 else 0.0
         promised = -float(gradient @ step) / 2.0
-        if self._model.metric is not None and promised + forgone <= self._method.tolerance**2 * self.iterate.value(
-            weight
-        ):
+        if self._model.regularized and promised + forgone <= self._method.tolerance**2 * self.iterate.value(weight):
             # Ĵ may overstate the curvature, so convergence needs the bound that the regularizer alone gives, too.
             forgone = max(forgone, bound / _LOOSE - promised)
         return Direction(step, weight, 0, max(forgone, 0.0))
@@ -122,8 +120,8 @@ class _Structured(_Run):
         return self._model.clear()
 
     def _searched(self, best: float) -> None:
-        # An unknown without a regularizer has a mere guess at its curvature, which may as well be too large.
-        self._damping = max(self._damping / (2.0 * best), _LEAST if self._model.metric is None else 1.0)
+        # Without a regularizer the model has a mere guess at the curvature, which may as well be too large.
+        self._damping = max(self._damping / (2.0 * best), 1.0 if self._model.regularized else _LEAST)
 
 
 class _Limited(_Run):
@@ -154,5 +152,6 @@ class _Limited(_Run):
             self._pairs.append(tuple(new - old for new, old in zip(now, self._last, strict=True)))
         self._last = now
         pairs = [(s, y) for s, by_data, by_penalty in self._pairs if s @ (y := by_data + weight * by_penalty) > 0.0]
-        step = two_loops(pairs, self._smoothing.at(point, weight), -self._gradient(point, weight))
+        first = self._smoothing.inverse(self._smoothing.loosely(point, weight), weight)
+        step = two_loops(pairs, first, -self._gradient(point, weight))
         return Direction(step, weight, 0, 0.0)

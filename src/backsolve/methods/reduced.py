@@ -16,7 +16,7 @@ from backsolve.errors import InputError, require_share
 from backsolve.inverse.objective import Objective, Point
 from backsolve.linalg.krylov import Solved, conjugate_gradients
 from backsolve.linalg.search import Found, backtrack
-from backsolve.methods.contract import Aim, Remembers, Step
+from backsolve.methods.contract import Aim, Method, Remembers, Step
 from backsolve.methods.forecast import Direction, aim_step
 from backsolve.methods.saddle import way_down
 from backsolve.methods.smoothing import Smoothing
@@ -38,6 +38,9 @@ class Learning(Protocol):
     """A preconditioning that improves by seeing the products which CG asks for."""
 
     def gauss_newton(self, point: Point, direction: Array) -> Array: ...
+
+    def distrust(self) -> bool:
+        """Be warier from now on, for a step was cut short, and say whether that step may have been misled."""
 
     def clear(self) -> bool:
         """Forget all, and say whether there was anything to forget."""
@@ -66,7 +69,7 @@ class GaussNewton:
         require_share("tolerance", self.tolerance)
         require_share("forcing", self.forcing)
         given = self.preconditioner
-        if given is not None and (isinstance(given, type) or not hasattr(given, "begin")):
+        if given is not None and (isinstance(given, type | Method) or not hasattr(given, "begin")):
             raise InputError(f"{given!r} is no preconditioner of the reduced Hessian")
 
     def begin(self, objective: Objective, variable: Array) -> "NewtonRun":
@@ -150,7 +153,9 @@ class NewtonRun:
 
     def _search(self, direction: Direction, value: float, slope: float) -> Found[Point]:
         evaluate = self.iterate.along(direction.step, direction.weight)
-        return backtrack(evaluate, value, slope, self.iterate.objective.variables.longest(direction.step))
+        found = backtrack(evaluate, value, slope, self.iterate.objective.variables.longest(direction.step))
+        misled = found.length < 1.0 and self._learner is not None and self._learner.distrust()
+        return Found(None, 0.0, found.trouble) if misled else found
 
     def _solve(self, matrix: Sparse, weight: float) -> Direction:
         point = self.iterate

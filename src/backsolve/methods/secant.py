@@ -32,6 +32,7 @@ from backsolve.methods.smoothing import Smoothing
 
 _UPDATES = ("broyden", "rank-one", "rank-two")
 _STUCK = 0.5  # the share of a gradient which, left after its step, shows Ĵ to be wrong
+_MARGIN = 30.0  # of the weight over a wary preconditioner's error
 _SAFE = 1e-5  # the least cosine between f and s
 
 
@@ -71,12 +72,12 @@ class LowRank:
         for rows, kept in zip(self.parts[:2], parts, strict=True):
             rows[:] = kept
 
-    def update(self, s: Array, y: Array, q: Array, normal: Array, smooth: Operator) -> None:
-        """`normal` is Ns, and `smooth` is R⁻¹."""
+    def update(self, s: Array, y: Array, q: Array, normal: Array, smooth: Operator) -> float:
+        """`normal` is Ns, and `smooth` is R⁻¹. Gives the error that was mended, eᵀe / sᵀNs."""
         self._span(y)
         left, right, smoothed = self.parts
-        y, kind = left @ y, self._settings.update
-        e, f, normal = y - right @ s, q - y @ right, normal / (normal @ s)
+        y, kind, size = left @ y, self._settings.update, normal @ s
+        e, f, normal = y - right @ s, q - y @ right, normal / size
         terms = [(e, normal)]
         if kind == "rank-two":
             terms.append((y / (y @ y), f - (f @ s) * normal))
@@ -85,6 +86,7 @@ class LowRank:
         for column, row in terms:
             for rows, added in ((right, row), (smoothed, smooth(row))):
                 dger(1.0, added, column, a=rows.T, overwrite_a=True)
+        return float(e @ e / size)
 
     def clear(self) -> bool:
         for rows in self.parts:
@@ -134,44 +136,53 @@ class SecantHessian:
     """Follows a solve, and inverts ĴᵀĴ + weight R″."""
 
     def __init__(self, settings: Secant, objective: Objective, smoothing: Smoothing) -> None:
-        self._objective, self._smoothing = objective, smoothing
+        self._smoothing = smoothing
         self._sensitivity = LowRank(settings, len(objective.sampling.values), objective.volumes)
         self._last: tuple[Array, Array, Array] | None = None
         self._smooth: Operator = smoothing.solve
         self._weight = 1.0
-        self._gauge: Array | None = None
-        """Its product with a gradient is the share of the last gradient in that one."""
-        self.metric: Sparse | None = None
-        """N: the regularizer's Hessian if it has a hold on every unknown, else None for the mass."""
+        self._gauge: tuple[float, Array] | None = None
+        """The last weight, and what a gradient at that weight is multiplied by to give the last one's share in it."""
+        self._wary = self._trusted = False
+        """Whether a step has been cut short; and whether the last preconditioner took Ĵ at its word."""
+        self._stand_ins: Array = np.zeros(0)
+        self._constant: Sparse | None = None
+        """The regularizer's Hessian, if that alone has smoothed the rows."""
+
+    @property
+    def regularized(self) -> bool:
+        return not self._stand_ins.all()
 
     def memory(self) -> dict[str, Any]:
-        return {"parts": tuple(self._sensitivity.parts[:2]), "last": self._last, "gauge": self._gauge}
+        flags = self._wary, self._trusted
+        return {"parts": tuple(self._sensitivity.parts[:2]), "last": self._last, "gauge": self._gauge, "flags": flags}
 
     def restore(self, memory: dict[str, Any]) -> None:
         self._sensitivity.restore(memory["parts"])
         self._last, self._gauge = memory["last"], memory["gauge"]
+        self._wary, self._trusted = memory["flags"]
 
-    def arrive(self, point: Point, gradient: Array, weight: float) -> None:
-        """Learn from the step that led to this point, whose misfit has this gradient."""
-        base, scale = self._smoothing.at(point, weight), weight or 1.0
+    def arrive(self, point: Point, gradient: Array, weight: float) -> float:
+        """Learn from the step that led to this point, whose misfit has this gradient. Gives Ĵ's error along it."""
+        self._stand_ins = self._smoothing.loosely(point, weight)
+        base, scale = self._smoothing.inverse(self._stand_ins, weight), weight or 1.0
         self._smooth, self._weight = lambda vector: scale * base(vector), scale
-        held = weight > 0.0 and not self._objective.penalty.groups(regularized=False)
-        earlier, self.metric = self.metric, self._smoothing.shifted if held else None
-        if self.metric is None or self.metric is not earlier:
+        earlier, self._constant = self._constant, None if self._stand_ins.any() else self._smoothing.shifted
+        if self._constant is None or self._constant is not earlier:
             for row, smoothed in zip(*self._sensitivity.parts[1:], strict=True):
                 smoothed[:] = self._smooth(row)
         now = point.variable, point.fit.residual, gradient
-        if self._last is not None:
-            self._learn(point, *(new - old for new, old in zip(now, self._last, strict=True)))
-        self._last = now
+        before, self._last = self._last or now, now
+        return self._learn(point, *(new - old for new, old in zip(now, before, strict=True)))
 
-    def doubt(self, gradient: Array, damping: float = 1.0) -> float:
+    def doubt(self, point: Point, weight: float, damping: float) -> float:
         """If the last step left its gradient standing, forget what holds back the next. Gives gᵀ(weight R″)⁻¹g / 2."""
-        if self._gauge is not None and self._gauge @ gradient > _STUCK:
+        gradient = point.total_gradient(weight, exact=True)
+        if self._gauge is not None and self._gauge[1] @ point.total_gradient(self._gauge[0], exact=True) > _STUCK:
             self._sensitivity.forget(self.inverse(damping)(gradient))
         smoothed = self._smooth(gradient)
         size = float(gradient @ smoothed)
-        self._gauge = smoothed / size if size > 0.0 else None
+        self._gauge = (weight, smoothed / size) if size > 0.0 else None
         return size / (2.0 * self._weight)
 
     def clear(self) -> bool:
@@ -182,8 +193,20 @@ class SecantHessian:
         return self._sensitivity.inverse(self._smooth, damping * self._weight)
 
     def at(self, point: Point, weight: float) -> Operator:
-        self.arrive(point, point.gradient, weight)
-        return deepcopy(self._sensitivity).inverse(self._smooth, self._weight)  # CG needs it to hold still
+        """At a small weight, what Ĵ learnt elsewhere sends CG far along directions that the data hardly see.
+
+        So once a step has been cut short, ĴᵀĴ is scaled down until its last error is small beside the weight.
+        """
+        error = self.arrive(point, point.gradient, weight)
+        self._trusted = self._sensitivity.rank > 0 and not self._wary
+        discount = 1.0 + self._wary * _MARGIN * error / self._weight
+        frozen = deepcopy(self._sensitivity)  # CG needs it to hold still
+        inverse = frozen.inverse(self._smooth, discount * self._weight)
+        return lambda residual: discount * inverse(residual)
+
+    def distrust(self) -> bool:
+        trusted, self._trusted, self._wary = self._trusted, False, True
+        return trusted
 
     def gauss_newton(self, point: Point, direction: Array) -> Array:
         change = point.apply(direction)
@@ -191,8 +214,9 @@ class SecantHessian:
         self._learn(point, direction, point.fit.slope * change, image)
         return image
 
-    def _learn(self, point: Point, s: Array, change: Array, q: Array) -> None:
+    def _learn(self, point: Point, s: Array, change: Array, q: Array) -> float:
         y = change * np.sqrt(point.fit.stiffness) / np.abs(point.fit.slope)
-        if s.any() and y.any():
-            normal = self._objective.volumes * s if self.metric is None else self.metric @ s
-            self._sensitivity.update(s, y, q, normal, self._smooth)
+        if not (s.any() and y.any()):
+            return 0.0
+        normal = np.where(self._stand_ins > 0.0, self._stand_ins * s / self._weight, self._smoothing.shifted @ s)
+        return self._sensitivity.update(s, y, q, normal, self._smooth)

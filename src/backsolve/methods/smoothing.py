@@ -13,6 +13,7 @@ from backsolve.linalg.definite import BlockSolver, Definite
 from backsolve.linalg.direct import with_symmetric_pattern
 
 _TOLERANCE = 1e-4  # of a solve by multigrid
+_SLACK = 1e-6  # the share of an unregularized unknown's curvature that is surely left when the others adapt
 
 
 class Smoothing:
@@ -73,16 +74,32 @@ class Smoothing:
         return self._solver.solve_block(rhs)
 
     def at(self, point: Point, weight: float) -> Operator:
+        return self.inverse(self.stand_ins(point, weight), weight)
+
+    def loosely(self, point: Point, weight: float) -> Array:
+        """`stand_ins` for a method that learns the misfit's curvature, and so wants a floor under it.
+
+        Regularized unknowns can make up for nearly all of a change in the others, whose floor is then far lower.
+        """
+        found = self.stand_ins(point, weight)
+        return found if found.all() else _SLACK * found
+
+    def stand_ins(self, point: Point, weight: float) -> Array:
+        """The diagonal that stands in for weight R″ where there is none, and is zero elsewhere."""
         objective = self._objective
         groups = objective.penalty.groups(regularized=False)
         if weight == 0.0:
             groups += objective.penalty.groups(regularized=True)
-        scales = np.zeros_like(objective.volumes)
+        diagonal = np.zeros_like(objective.volumes)
         for group in groups:
-            probe = np.zeros_like(scales)
+            probe = np.zeros_like(diagonal)
             probe[group] = np.random.default_rng(0).uniform(0.0, 1.0, len(group))
             curvature = point.fit.stiffness @ point.apply(probe) ** 2 / (objective.volumes @ probe**2)
-            scales[group] = 1.0 / ((curvature or 1.0) * objective.volumes[group])
+            diagonal[group] = (curvature or 1.0) * objective.volumes[group]
+        return diagonal
+
+    def inverse(self, stand_ins: Array, weight: float) -> Operator:
+        scales = np.divide(1.0, stand_ins, out=np.zeros_like(stand_ins), where=stand_ins > 0.0)
         if scales.all():
             return lambda residual: scales * residual
         return lambda residual: np.where(scales > 0.0, scales * residual, self.solve(residual) / weight)
