@@ -23,8 +23,9 @@ MEMBERS = {
     bs.Posterior: "sd resolution interval samples annotated eigenvalues complete",
     bs.Result: "status success message method reason parameter __getitem__ unknowns chi2 weight iterations history best"
     " mesh observed predicted residual labels sensors axes notes images pde_solves seconds",
-    Recovered: "kind values points extras unit",
-    Record: "iteration weight chi2 misfit regularization step_length inner_iterations pde_solves seconds feasible",
+    Recovered: "kind values points extras unit zones",
+    Record: "iteration weight chi2 misfit regularization step_length inner_iterations pde_solves seconds feasible"
+    " score",
     Mesh: "points cells centres volumes dimension shape boundaries regions",
     Verdict: "errors failed",
     Bound: "delta beta bound",
@@ -56,7 +57,8 @@ def surface():
         for parameter in command.params:
             choices = "|".join(getattr(parameter.type, "choices", ()))
             yield f"backsolve {name} {' '.join(parameter.opts)} {choices}".rstrip()
-    for key, named in {"method": METHODS, **PARTS, "regularizer": REGULARIZERS, "weight": RULES}.items():
+    regularizers = REGULARIZERS | {"matern": bs.Matern}
+    for key, named in {"method": METHODS, **PARTS, "regularizer": regularizers, "weight": RULES}.items():
         yield from (f"case {key} {name}: {kind.__name__}" for name, kind in named.items())
     yield from (f"example {name}" for name in summaries())
 

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy.signal import convolve2d
 
 import backsolve as bs
 from backsolve.inverse.objective import Objective
@@ -138,6 +139,14 @@ def test_cais_table_2():
 def mean_gmres(setup, preconditioner):
     result = bs.solve(setup.problem(), cai.method(preconditioner), weight=1e-6, max_iterations=1)
     return counts(result)[1]
+
+
+def test_cais_smoothing_of_the_data():
+    model, values = bs.groundwater(bs.grid((6, 6)), dirichlet=0.0), np.random.default_rng(0).standard_normal((7, 7))
+    problem, expected = bs.Problem(model, bs.Observations(None, values.ravel(), smoothing=2), bs.H1()), values.copy()
+    for _ in range(2):
+        expected[1:-1, 1:-1] = convolve2d(expected, np.outer([1, 2, 1], [1, 2, 1]) / 16, "valid")
+    assert Objective(problem).sampling.values == pytest.approx(expected.ravel())
 
 
 def test_the_coarse_level_makes_counts_flat():
