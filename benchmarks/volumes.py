@@ -43,6 +43,12 @@ def blame(survey, result):
     for name, kept in (("all", np.ones_like(fitted)), ("the other", ~fitted)):
         least, ties = least_chi2(readings[kept], result.observed[kept], 0.03)
         print(f"Superposition and reciprocity give {name} {kept.sum()} readings {ties} ties, and chi2 ≥ {least:.3g}.")
+    rest = bs.invert(survey.without(measured, "they use a suspect electrode"))
+    small = np.abs(rest.observed) <= (limit := np.quantile(np.abs(rest.observed), 0.2))
+    print(
+        f"Without those electrodes chi2 is {rest.chi2:.3g}. The fifth of the readings below {limit:.2g} Ω give"
+        f" {np.sum(rest.residual[small] ** 2) / np.sum(rest.residual**2):.0%} of it."
+    )
     print(f"With the robust misfit: {bs.invert(survey, robust=True).message}")
     exact = least_chi2(readings, result.predicted, 0.03)[0]
     print(f"For the model's own predictions that bound is {exact:.1g}.")
