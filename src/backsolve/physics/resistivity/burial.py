@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from backsolve.arrays import Array, Indices
 from backsolve.errors import InputError
@@ -81,12 +80,12 @@ def too_steep(across: Array, down: Array) -> list[str]:
 def _boreholes(points: Array, upright: Indices) -> Indices:
     """Joins the upright groups where three or more electrodes follow one another within 15° of the vertical."""
     spots, first = np.unique(points, axis=0, return_index=True)
-    tree, column = KDTree(spots), upright.copy()
-    reaches = 2.5 * tree.query(spots, 2)[0][:, 1]
-    for middle, others in enumerate(map(np.array, tree.query_ball_point(spots, reaches))):
-        steps = spots[others] - spots[middle]
-        steep = np.linalg.norm(steps[:, :-1], axis=1) < _LEAN * np.abs(steps[:, -1])
-        linked = others[steep & (np.linalg.norm(steps, axis=1) < reaches[others])]
+    column = upright.copy()
+    # No KD-tree, for importing SciPy's takes longer than this does.
+    reaches = 2.5 * np.array([np.partition(np.linalg.norm(spots - spot, axis=1), 1)[1] for spot in spots])
+    for middle, spot, reach in zip(first, spots, reaches, strict=True):
+        across, down = np.linalg.norm((spots - spot)[:, :-1], axis=1), np.abs(spots[:, -1] - spot[-1])
+        linked = first[(across < _LEAN * down) & (np.hypot(across, down) < np.minimum(reach, reaches))]
         if len(linked) > 1:
-            column[np.isin(column, column[first[linked]])] = column[first[middle]]
+            column[np.isin(column, column[linked])] = column[middle]
     return column
