@@ -9,9 +9,10 @@ from backsolve.inverse.checks import Verdict
 from backsolve.inverse.result import Record, Recovered
 from backsolve.mesh.mesh import Mesh
 from backsolve.methods.coupled.bounds import Bound
+from backsolve.workflows.case import CASE_REGULARIZERS
 from backsolve.workflows.case.methods import METHODS, PARTS
 from backsolve.workflows.examples import summaries
-from backsolve.workflows.names import REGULARIZERS, RULES
+from backsolve.workflows.names import RULES
 
 # Beside their arguments. All other members serve the methods, and may change.
 MEMBERS = {
@@ -57,8 +58,7 @@ def surface():
         for parameter in command.params:
             choices = "|".join(getattr(parameter.type, "choices", ()))
             yield f"backsolve {name} {' '.join(parameter.opts)} {choices}".rstrip()
-    regularizers = REGULARIZERS | {"matern": bs.Matern}
-    for key, named in {"method": METHODS, **PARTS, "regularizer": regularizers, "weight": RULES}.items():
+    for key, named in {"method": METHODS, **PARTS, "regularizer": CASE_REGULARIZERS, "weight": RULES}.items():
         yield from (f"case {key} {name}: {kind.__name__}" for name, kind in named.items())
     yield from (f"example {name}" for name in summaries())
 

@@ -16,6 +16,8 @@ from backsolve.workflows.case.observations import read_observations
 from backsolve.workflows.case.section import Section
 from backsolve.workflows.names import REGULARIZERS, RULES
 
+CASE_REGULARIZERS = REGULARIZERS | {"matern": Matern}
+
 
 @dataclass(frozen=True)
 class Case:
@@ -61,7 +63,7 @@ def _read_problem(case: Section) -> Problem:
         model,
         read_observations(case, model),
         {
-            name: own.part("regularizer", REGULARIZERS | {"matern": Matern}, dimension)
+            name: own.part("regularizer", CASE_REGULARIZERS, dimension)
             for name, own in owners.items()
             if "regularizer" in own
         },
