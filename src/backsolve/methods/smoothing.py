@@ -13,7 +13,7 @@ from backsolve.linalg.definite import BlockSolver, Definite
 from backsolve.linalg.direct import with_symmetric_pattern
 
 _TOLERANCE = 1e-4  # of a solve by multigrid
-_SLACK = 1e-6  # the share of an unregularized unknown's curvature that is surely left when the others adapt
+_SLACK = 1e-6  # the share of an unregularized unknown's curvature taken to be left when the others adapt
 
 
 class Smoothing:
