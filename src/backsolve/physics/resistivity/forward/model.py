@@ -1,7 +1,6 @@
-"""The forward model of a survey, in either dimension: its subproblems, its memory, and its geometric factors."""
+"""The forward model of open ground, in either dimension: its subproblems and its memory."""
 
-from abc import ABC, abstractmethod
-from dataclasses import replace
+from abc import abstractmethod
 from functools import cached_property
 from typing import TYPE_CHECKING, Protocol
 
@@ -10,10 +9,6 @@ from scipy import sparse
 
 from backsolve.arrays import Array, Indices, Sparse
 from backsolve.errors import InputError
-from backsolve.inverse.distributed import LocalModel
-from backsolve.inverse.maps import Log
-from backsolve.inverse.model import Response, Sampling
-from backsolve.inverse.observations import Observations, checked, require_plain
 from backsolve.limits import free_memory, require_memory
 from backsolve.mesh.space import Space
 from backsolve.mesh.tree import LayeredTree
@@ -21,10 +16,10 @@ from backsolve.parallel import ranks, threads
 from backsolve.physics.affine.elements import ElementResponse, ElementSystem
 from backsolve.physics.affine.response import Coefficients
 from backsolve.physics.resistivity.forward.decomposition import decompose, electrodes_of
-from backsolve.physics.resistivity.forward.response import RescaledResponse, Subproblem, SurveyResponse
+from backsolve.physics.resistivity.forward.response import Subproblem
+from backsolve.physics.resistivity.forward.survey_model import SurveyModel, picks_of
 from backsolve.physics.resistivity.meshing.survey_mesh import LocalMesh, SurveyMesh
 from backsolve.physics.resistivity.survey.data import POLE, Survey
-from backsolve.pickling import Picklable
 from backsolve.progress import log, phase
 
 if TYPE_CHECKING:
@@ -47,22 +42,14 @@ def require_separations(separations: Array) -> None:
         raise InputError("every reading needs a current and a potential electrode, in different places")
 
 
-class ResistivityModel(Picklable, ABC):
-    """The resistances of a survey, as a function of the resistivity of its imaged cells."""
-
-    maps = Log()
+class ResistivityModel(SurveyModel):
+    """The model of a survey over open ground, on layers that follow the terrain."""
 
     def __init__(
         self, survey: Survey, geometry: "Geometry2D | Geometry3D", survey_mesh: SurveyMesh, waves: int
     ) -> None:
-        self.geometry, self.survey_mesh, self._survey_readings, self._waves = (
-            geometry,
-            survey_mesh,
-            survey.readings,
-            waves,
-        )
-        self._cached: SurveyResponse | None = None
-        """Of ground of 1 Ω·m, for a uniform start to reuse."""
+        super().__init__(survey, geometry.electrodes, geometry.notes, waves)
+        self.geometry, self.survey_mesh = geometry, survey_mesh
         with phase("Meshing"):
             self._rows = decompose(geometry.readings, survey_mesh.places, self._cost)
             self._electrodes = [electrodes_of(geometry.readings[rows]) for rows in self._rows]
@@ -95,17 +82,19 @@ class ResistivityModel(Picklable, ABC):
         )
         readings = self.geometry.readings[rows]
         system = self._system(mesh, mesh.interpolation(self.survey_mesh.places[electrodes]))
-        picks = _picks(np.where(readings == POLE, POLE, np.searchsorted(electrodes, readings)), len(electrodes))
+        picks = picks_of(np.where(readings == POLE, POLE, np.searchsorted(electrodes, readings)), len(electrodes))
         subproblem = Subproblem(rows, system, picks, mesh.tree.averaging(self.survey_mesh.image_tree))
         return *self._calibrated(index, subproblem, mesh), mesh
 
-    @cached_property
-    def space(self) -> Space:
-        return Space(self.survey_mesh.image, {"resistivity": self.survey_mesh.part})
+    def _uniform(self, index: int) -> tuple[Subproblem, ElementResponse]:
+        return self._subproblem(index)[:2]
+
+    def without_padding(self, coverage: Array) -> Array:
+        return self.survey_mesh.without_padding(coverage)
 
     @cached_property
-    def start(self) -> Array:
-        return np.full(self.space.size, 100.0)
+    def space(self) -> Space:  # type: ignore[override]
+        return Space(self.survey_mesh.image, {"resistivity": self.survey_mesh.part})
 
     @cached_property
     def _sizes(self) -> tuple[Array, Array, Array]:
@@ -142,7 +131,6 @@ class ResistivityModel(Picklable, ABC):
         return float(1.2e8 + matrices.sum() + held + 3000.0 * cells + 1000.0 * readings)
 
     def _announce(self, inverting: bool) -> None:
-        """Say how large the job is, or refuse it if it cannot fit."""
         needed, count = self.peak_bytes(inverting), len(self.survey_mesh.places)
         if self._trees[0].dimension == 1:
             require_memory(needed, f"a line of {count} electrodes", "cut it into shorter lines that overlap")
@@ -152,28 +140,6 @@ class ResistivityModel(Picklable, ABC):
         meshes = f" in {len(self._trees)} local meshes" * (len(self._trees) > 1)
         imaged = f", and {len(self.survey_mesh.image_tree.sizes):,} imaged cells" * inverting
         log.info("Mesh: %s cells%s%s. Expect about %.2g GB of memory.", f"{cells:,}", meshes, imaged, needed / 1e9)
-
-    @cached_property
-    def _prepared(self) -> tuple[list[Subproblem], Array]:
-        """The subproblems, and the resistances of ground of 1 Ω·m."""
-        self._announce(inverting=True)
-        subproblems: list[Subproblem] = [None] * len(self._rows)  # type: ignore[list-item]
-
-        def respond(index: int) -> ElementResponse:
-            subproblems[index], response, _ = self._subproblem(index)
-            return response
-
-        uniform = np.ones(self.space.size)
-        self._cached = SurveyResponse(
-            subproblems, len(self.geometry.readings), uniform, self.dense, self._keep, respond
-        )
-        return subproblems, self._cached.predicted
-
-    @cached_property
-    def geometric_factors(self) -> Array:
-        """Apparent resistivity over resistance, from uniform ground under the true surface."""
-        with np.errstate(divide="ignore"):
-            return np.asarray(1.0 / self._prepared[1])
 
     def simulate(self, ground: Ground) -> tuple[Array, Array]:
         """The resistances over any ground, and those over 1 Ω·m. A cell gets the geometric mean of its samples."""
@@ -196,47 +162,3 @@ class ResistivityModel(Picklable, ABC):
 
             threads.each(solve, range(len(self._rows)))
         return found[0], found[1]
-
-    def sample(self, observations: Observations) -> Sampling:
-        require_plain(observations, "a survey")
-        readings = self._survey_readings
-        values, sd = checked(observations.values, observations.sd, (len(readings),))
-        labels = {name: readings[:, i] + 1.0 for i, name in enumerate("abmn")}
-        identity, electrodes = sparse.eye_array(len(values), format="csr"), self.geometry.electrodes
-        return Sampling(
-            identity, values, sd, np.ones_like(sd), None, labels, electrodes,
-            sensor_numbers=readings, sensor_name="electrode", unit="Ω",
-        )  # fmt: skip
-
-    def respond(self, parameter: Array, sampling: Sampling, previous: Response | None = None) -> Response:
-        subproblems = self._prepared[0]
-        cached, self._cached = self._cached, None
-        if cached is not None and not np.ptp(parameter) and parameter[0] > 0.0:
-            return RescaledResponse(cached, parameter[0])
-        del cached
-        return self._respond(subproblems, parameter)
-
-    def _respond(self, subproblems: list[Subproblem], parameter: Array) -> Response:
-        self.space.require_positive(parameter)
-        return SurveyResponse(subproblems, len(self.geometry.readings), parameter, self.dense, self._keep)
-
-    def local_model(self, sampling: Sampling) -> LocalModel | None:
-        """Ranks take subproblems, or the wavenumbers of a single one. None if there is one of each."""
-        subproblems = self._prepared[0]
-        if len(subproblems) > 1:
-            local = subproblems[ranks.rank() :: ranks.count()]
-        elif self._waves > 1:
-            waves = ranks.local_range(self._waves)
-            local = [replace(subproblems[0], system=subproblems[0].system.only(waves))] if waves else []
-        else:
-            return None
-        self._cached = None
-        return LocalModel((lambda m, previous: self._respond(local, m)) if local else None, self.survey_mesh.places)
-
-
-def _picks(readings: Indices, count: int) -> Sparse:
-    """From the flattened table of potentials among `count` electrodes to the readings: AM − AN − BM + BN."""
-    source, receiver = readings[:, [0, 0, 1, 1]], readings[:, [2, 3, 2, 3]]
-    row, term = np.nonzero((source != POLE) & (receiver != POLE))
-    entries = np.array([1.0, -1.0, -1.0, 1.0])[term], (row, receiver[row, term] * count + source[row, term])
-    return sparse.csr_array(entries, shape=(len(readings), count**2))
