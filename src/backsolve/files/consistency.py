@@ -14,6 +14,7 @@ from backsolve.files.formats.parsed import Parsed, spatial
 from backsolve.files.formats.values import TOLERANCE, error_likeness, last_digit, power_of_thousand, relative_errors
 from backsolve.files.headers import LENGTHS
 from backsolve.files.topography import along_ground
+from backsolve.physics.resistivity.bodies.rings import ring_doubt
 from backsolve.physics.resistivity.survey import halfspace
 from backsolve.physics.resistivity.survey.data import POLE, Survey
 from backsolve.physics.resistivity.survey.editing import at_infinity, distances
@@ -28,6 +29,8 @@ def reconcile(parsed: Parsed, true_spacing: float | None) -> Survey:
 
     `true_spacing` is the one to which the survey is about to be stretched, if any.
     """
+    if ring_doubt(parsed.survey):
+        return _reconcile_ring(parsed, true_spacing)
     parsed = _with_remote(_identify_unnamed(_identify_values(parsed)))
     parsed = parsed.noting(*_spacing_note(parsed))
     if parsed.stated_rhoa is None or parsed.survey.resistance is None:
@@ -40,6 +43,15 @@ def reconcile(parsed: Parsed, true_spacing: float | None) -> Survey:
             f"In {where} the file's apparent resistivity has the opposite sign of k·V/I, which is used."
         )
     return survey
+
+
+def _reconcile_ring(parsed: Parsed, true_spacing: float | None) -> Survey:
+    """A half-space's factors do not hold round a body, so a file is held to them only if it evidently uses them."""
+    parsed = _identify_unnamed(_identify_values(parsed) if parsed.ambiguous else parsed)
+    if parsed.stated_rhoa is None or parsed.survey.resistance is None:
+        return parsed.survey
+    factor = _common_factor(parsed, _ratios(parsed, parsed.survey))
+    return parsed.survey if factor is None else _against_rhoa(parsed, true_spacing)
 
 
 def _ratios(parsed: Parsed, survey: Survey) -> Array:

@@ -1,11 +1,13 @@
 """Which readings can be used, and what their errors are."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from backsolve.arrays import Array, Mask
 from backsolve.errors import InputError
+from backsolve.physics.resistivity.bodies.rings import ring_doubt
 from backsolve.physics.resistivity.survey import halfspace
 from backsolve.physics.resistivity.survey.data import POLE, Survey
 from backsolve.physics.resistivity.survey.repeats import alike, merge
@@ -33,11 +35,16 @@ def screen_geometry(survey: Survey) -> Survey:
     )
 
 
-def with_signs(survey: Survey) -> Survey:
-    """Mend the two conventions under which most apparent resistivities would be negative."""
+def with_signs(survey: Survey, factors: Array | None = None) -> Survey:
+    """Mend the two conventions under which most apparent resistivities would be negative.
+
+    The geometric `factors` are by default those of a half-space. Those say nothing of a ring, which is left as it is.
+    """
     if survey.resistance is None:
         return survey
-    factors = halfspace.geometric_factors(survey)
+    if factors is None:
+        mended = with_signs(survey, halfspace.geometric_factors(survey))
+        return survey if mended is survey or ring_doubt(survey) else mended
     known = np.isfinite(factors) & np.isfinite(survey.resistance) & (factors != 0) & (survey.resistance != 0)
     signs, wanted = np.sign(survey.resistance[known]), np.sign(factors[known])
     wrong = int((signs != wanted).sum())
@@ -52,20 +59,35 @@ def with_signs(survey: Survey) -> Survey:
     return survey
 
 
-@np.errstate(all="ignore")
-def screen(survey: Survey) -> Survey:
-    """Drop the readings that no ground could explain, each kind with a note, and merge repeats and reciprocals."""
+def require_values(survey: Survey) -> None:
+    """Refuse a survey that has neither resistances nor apparent resistivities."""
     if survey.resistance is None and survey.apparent_resistivity is None:
         if survey.ip is not None:
             raise InputError("the survey has only IP values; give the file of its potentials with it")
         raise InputError("the survey has no measured values: it needs r, rhoa, or u and i")
-    survey = with_signs(screen_geometry(survey))
-    survey = survey.without(_null(survey), "M and N lie on one equipotential, so the geometric factor is infinite")
-    survey = survey.without(
-        ~(np.abs(halfspace.apparent_resistivities(survey)) < 1e30), "the value is not finite, or no current flowed"
-    )
-    survey = survey.without(np.abs(halfspace.apparent_resistivities(survey)) < 1e-30, "the value is zero")
-    negative = halfspace.apparent_resistivities(survey) < 0
+
+
+@np.errstate(all="ignore")
+def screen(survey: Survey, factors: Callable[[Survey], Array] | None = None) -> Survey:
+    """Drop the readings that no ground could explain, each kind with a note, and merge repeats and reciprocals.
+
+    `factors` gives the geometric factors of any part of the survey, infinite for a null reading. By default they are
+    those of a half-space.
+    """
+
+    def apparent(part: Survey) -> Array:
+        if factors is None or part.resistance is None:
+            return halfspace.apparent_resistivities(part)
+        return factors(part) * part.resistance
+
+    require_values(survey)
+    survey = screen_geometry(survey)
+    survey = with_signs(survey, (factors or halfspace.geometric_factors)(survey))
+    null = _null(survey) if factors is None else np.isinf(factors(survey))
+    survey = survey.without(null, "M and N lie on one equipotential, so the geometric factor is infinite")
+    survey = survey.without(~(np.abs(apparent(survey)) < 1e30), "the value is not finite, or no current flowed")
+    survey = survey.without(np.abs(apparent(survey)) < 1e-30, "the value is zero")
+    negative = apparent(survey) < 0
     doubtful = alike(survey, negative)[~negative]
     survey = survey.without(negative, "the apparent resistivity is negative")
     return merge(survey.without(doubtful, "a repeat or reciprocal has the opposite sign"))
