@@ -18,7 +18,8 @@ from backsolve.mesh.tree import TreeSpace, lagrange, offsets, refine
 from backsolve.physics.resistivity.forward import model, model_2d
 from backsolve.physics.resistivity.forward.model_2d import ResistivityModel2D
 from backsolve.physics.resistivity.forward.model_3d import ResistivityModel3D
-from backsolve.physics.resistivity.meshing.survey_mesh import LocalMesh, MeshOptions
+from backsolve.physics.resistivity.meshing.local_mesh import LocalMesh
+from backsolve.physics.resistivity.meshing.survey_mesh import MeshOptions
 from backsolve.report.fences import survey_lines
 from benchmarks import sites
 

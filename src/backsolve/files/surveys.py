@@ -82,6 +82,7 @@ def read_survey(
     electrodes: FilePath | None = None,
     topography: FilePath | None = None,
     spacing: float | None = None,
+    water: float | None = None,
 ) -> Survey:
     """Read a resistivity survey from an instrument's export, an inversion program's input, or a table.
 
@@ -95,6 +96,8 @@ def read_survey(
         topography: A table of points of the ground, x, z or x, y, z, on which the electrodes are put.
         spacing: The true distance between neighbouring electrodes in metres, to which the file's is stretched. A file
             that only numbers its electrodes needs this or `electrodes`.
+        water: The level of water above the `topography`. Electrodes at that height, or between it and the bed, float
+            and are left where they are. By default there is none.
 
     Returns:
         The survey, in x, z if all y are zero.
@@ -104,12 +107,16 @@ def read_survey(
     """
     paths = [Path(path)] if isinstance(path, str | os.PathLike) else [Path(each) for each in path]
     tables = (None if table is None else Path(table) for table in (electrodes, topography))
-    return open_survey(paths, next(tables), next(tables), spacing).survey
+    return open_survey(paths, next(tables), next(tables), spacing, water).survey
 
 
 @np.errstate(all="ignore")  # what is not finite is refused by the readers, or dropped later with a note
 def open_survey(
-    path: Path | Sequence[Path], electrodes: Path | None, topography: Path | None, spacing: float | None
+    path: Path | Sequence[Path],
+    electrodes: Path | None,
+    topography: Path | None,
+    spacing: float | None,
+    water: float | None = None,
 ) -> SurveyFile:
     """Parse each file, check it against itself, place its electrodes, join the files and put them on the ground."""
     paths = [path] if isinstance(path, Path) else list(path)
@@ -160,7 +167,7 @@ def open_survey(
     survey = join_surveys(placed)
     check_count(paths[-1], len(survey.electrodes))
     if topography is not None:
-        survey = drape(survey, _ground(topography), topography)
+        survey = drape(survey, _ground(topography), topography, water)
     if not survey.electrodes[:, 1].any() and (survey.topography is None or not survey.topography[:, 1].any()):
         ground = None if survey.topography is None else survey.topography[:, ::2]
         survey = replace(survey, electrodes=survey.electrodes[:, ::2], topography=ground)

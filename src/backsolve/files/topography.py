@@ -22,8 +22,8 @@ def along_ground(points: Array) -> Array:
     return np.append(0.0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1)))
 
 
-def drape(survey: Survey, ground: Array, path: Path) -> Survey:
-    """The survey with its electrodes on this ground, or below it. All coordinates are x, y, z."""
+def drape(survey: Survey, ground: Array, path: Path, water: float | None = None) -> Survey:
+    """The survey with its electrodes on this ground, below it, or afloat up to the level `water`; all in x, y, z."""
     electrodes = survey.electrodes
     if not np.ptp(electrodes[:, 1]):
         survey, ground = _on_profile(survey, ground)
@@ -34,8 +34,12 @@ def drape(survey: Survey, ground: Array, path: Path) -> Survey:
         raise InputError(f"{path}: the topography lies {beyond.min():.6g} m from the survey; use the same coordinates")
     z, below = electrodes[:, 2], halfspace.buried(survey)
     near = 0.25 * size / max(len(electrodes) - 1, 1)
+    if water is not None:
+        at_level = np.abs(z - water) < 0.08 * near
+        afloat = (heights < water) & (at_level | ((z < water) & (z > heights + near) & bool(np.ptp(z))))
+        heights = np.where(afloat, z, heights)
     if not np.ptp(z[~below] if not below.all() else 0.0) and (not below.any() or z.max() <= 0.0):
-        z = heights + np.where(below, z, 0.0)  # the file knows nothing of heights
+        z = heights + np.where(below & (heights != z), z, 0.0)  # the file knows nothing of heights
         if (outside := int((beyond > near).sum())) > 0:
             survey = survey.noting(f"{outside} electrodes lie beyond the topography, and get the nearest height.")
     elif (apart := ~below & (np.abs(z - heights) > near)).any():

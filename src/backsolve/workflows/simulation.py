@@ -13,6 +13,7 @@ from backsolve.parallel import threads
 from backsolve.physics.resistivity.forward.selection import resistivity_model
 from backsolve.physics.resistivity.meshing.geometry_2d import dimension
 from backsolve.physics.resistivity.meshing.survey_mesh import MeshOptions
+from backsolve.physics.resistivity.meshing.water import on_bed, water_setting
 from backsolve.physics.resistivity.survey.data import Survey
 from backsolve.physics.resistivity.survey.screening import screen_geometry
 
@@ -25,6 +26,8 @@ def simulate(
     blocks: Sequence[Sequence[float]] = (),
     noise: float = 0.0,
     seed: int = 0,
+    chargeability: float | Callable[[Array], ArrayLike] | None = None,
+    water: tuple[float, float] | None = None,
 ) -> Survey:
     """Compute the readings over a known ground, on a mesh twice as fine at the electrodes as the one `invert` uses.
 
@@ -37,6 +40,9 @@ def simulate(
             a block may have its front and back after its right. None by default.
         noise: The standard deviation of the logarithm of each reading. 0 by default.
         seed: Of the noise. 0 by default.
+        chargeability: Of the ground, in mV/V: a number, or a function of x. The survey then gets the apparent
+            chargeabilities of Seigel (1959) as its `ip`, with the same relative noise. By default it gets none.
+        water: The height up to which water covers the ground, and its resistivity. By default there is none.
 
     Returns:
         The survey with its resistances, apparent resistivities and, with noise, errors.
@@ -48,11 +54,15 @@ def simulate(
     if any(len(layer) != 2 for layer in layers):
         raise InputError("a layer is two numbers: the depth of its top, and its resistivity")
     bodies = [(-np.inf, np.inf, top, np.inf, value) for top, value in sorted(layers)] + list(blocks)
-    survey = screen_geometry(survey)
+    level, of_water = water_setting(water)
+    if level is not None and of_water is None:
+        raise InputError("to simulate, water needs its level and its resistivity")
+    survey = screen_geometry(survey if level is None else on_bed(survey, level))
     boxes = np.array([_box(body, dimension(survey)) for body in bodies], dtype=float).reshape(-1, 7)
 
     def ground(points: Array, depths: Array) -> Array:
-        values = on_points(resistivity, points, "the resistivity")
+        values = np.full(len(points), of_water or 1.0)
+        values[depths > 0.0] = on_points(resistivity, points[depths > 0.0], "the resistivity")
         if (values <= 0).any():
             raise InputError(f"the resistivity is {values.min():g} at {format_point(points[np.argmin(values)])}")
         places = np.column_stack([points[:, :2], depths])
@@ -60,12 +70,27 @@ def simulate(
             values[((box[:6:2] < places) & (places < box[1:6:2])).all(axis=1)] = box[6]
         return values
 
+    def charged(points: Array, depths: Array) -> Array:
+        values = np.zeros(len(points))
+        values[depths > 0.0] = on_points(chargeability, points[depths > 0.0], "the chargeability")
+        if (wrong := (values < 0.0) | (values >= 1000.0)).any():
+            place = format_point(points[np.argmax(wrong)])
+            raise InputError(f"the chargeability is {values[wrong][0]:g} at {place}, but lies from 0 to 1000 mV/V")
+        return ground(points, depths) / (1.0 - values / 1000.0)
+
+    random = np.random.default_rng(seed)
     with threads.blas_threads(1), np.errstate(divide="ignore", invalid="ignore"):
-        resistance, uniform = resistivity_model(survey, MeshOptions(2, boxes[:, :6])).simulate(ground)
-        resistance *= np.exp(noise * np.random.default_rng(seed).standard_normal(len(resistance)))
-        apparent = resistance / uniform
-    error = np.full(len(resistance), noise) if noise else None
-    return replace(survey, resistance=resistance, apparent_resistivity=apparent, error=error)
+        model = resistivity_model(survey, MeshOptions(2, boxes[:, :6], water=level))
+        exact, *polarized, uniform = model.simulate(ground, *[charged] * (chargeability is not None))
+        resistance = exact * np.exp(noise * random.standard_normal(len(exact)))
+        error = np.full(len(resistance), noise) if noise else None
+        survey = replace(survey, resistance=resistance, apparent_resistivity=resistance / uniform, error=error)
+        if not polarized:
+            return survey
+        ip = 1000.0 * (1.0 - exact / polarized[0])
+    spread = noise * np.abs(ip)
+    ip += spread * random.standard_normal(len(ip))
+    return replace(survey, ip=ip, ip_error=spread if noise else None, ip_kind="chargeability", ip_unit="mV/V")
 
 
 def _box(body: Sequence[float], axes: int) -> tuple[float, ...]:

@@ -10,6 +10,8 @@ from scipy import sparse
 from backsolve.arrays import Array, Indices, Sparse
 from backsolve.errors import InputError
 from backsolve.limits import free_memory, require_memory
+from backsolve.mesh.mesh import Mesh
+from backsolve.mesh.parts import ZonePart
 from backsolve.mesh.space import Space
 from backsolve.mesh.tree import LayeredTree
 from backsolve.parallel import ranks, threads
@@ -18,7 +20,8 @@ from backsolve.physics.affine.response import Coefficients
 from backsolve.physics.resistivity.forward.decomposition import decompose, electrodes_of
 from backsolve.physics.resistivity.forward.response import Subproblem
 from backsolve.physics.resistivity.forward.survey_model import SurveyModel, picks_of
-from backsolve.physics.resistivity.meshing.survey_mesh import LocalMesh, SurveyMesh
+from backsolve.physics.resistivity.meshing.local_mesh import LocalMesh
+from backsolve.physics.resistivity.meshing.survey_mesh import SurveyMesh
 from backsolve.physics.resistivity.survey.data import POLE, Survey
 from backsolve.progress import log, phase
 
@@ -33,7 +36,7 @@ _KEPT_BYTES = 3e8  # of fields and factors, beyond which those of several subpro
 
 class Ground(Protocol):
     def __call__(self, points: Array, depths: Array) -> Array:
-        """The resistivity at points in the survey's coordinates, which lie at these depths."""
+        """The resistivity at points in the survey's coordinates, which lie at these depths: negative in water."""
 
 
 def require_separations(separations: Array) -> None:
@@ -81,9 +84,9 @@ class ResistivityModel(SurveyModel):
             LocalMesh(self.survey_mesh, self._trees[index]),
         )
         readings = self.geometry.readings[rows]
-        system = self._system(mesh, mesh.interpolation(self.survey_mesh.places[electrodes]))
+        system = self._system(mesh, mesh.interpolation(self.survey_mesh.nodes[electrodes]))
         picks = picks_of(np.where(readings == POLE, POLE, np.searchsorted(electrodes, readings)), len(electrodes))
-        subproblem = Subproblem(rows, system, picks, mesh.tree.averaging(self.survey_mesh.image_tree))
+        subproblem = Subproblem(rows, system, picks, self.survey_mesh.averaging(self._trees[index])[mesh.cells])
         return *self._calibrated(index, subproblem, mesh), mesh
 
     def _uniform(self, index: int) -> tuple[Subproblem, ElementResponse]:
@@ -94,13 +97,21 @@ class ResistivityModel(SurveyModel):
 
     @cached_property
     def space(self) -> Space:  # type: ignore[override]
-        return Space(self.survey_mesh.image, {"resistivity": self.survey_mesh.part})
+        image, parts = self.survey_mesh.image, {"resistivity": self.survey_mesh.part}
+        if self.survey_mesh.water is not None:
+            parts["water"] = ZonePart(image, np.zeros(len(image.cells), dtype=np.int64), "scalar")
+        return Space(image, parts)
+
+    def flattened(self) -> Mesh:
+        image = self.survey_mesh.image
+        return Mesh(np.column_stack([image.points[:, :-1], -self.survey_mesh.image_depths]), image.cells)
 
     @cached_property
     def _sizes(self) -> tuple[Array, Array, Array]:
         """The bytes of each subproblem's matrices, of its fields and factors, and of its sensitivity."""
-        matrices, factors = np.transpose([self._matrix_bytes(tree) for tree in self._trees])
-        cells = np.array([len(tree.sizes) for tree in self._trees], dtype=float)
+        trees = [self.survey_mesh.with_water(tree) for tree in self._trees]
+        matrices, factors = np.transpose([self._matrix_bytes(tree) for tree in trees])
+        cells = np.array([len(tree.sizes) for tree in trees], dtype=float)
         unknowns = 4.0 * cells
         responses = self._waves * (8.0 * unknowns * list(map(len, self._electrodes)) + factors)
         return matrices, responses, 3.4 * cells * list(map(len, self._rows))
@@ -141,24 +152,24 @@ class ResistivityModel(SurveyModel):
         imaged = f", and {len(self.survey_mesh.image_tree.sizes):,} imaged cells" * inverting
         log.info("Mesh: %s cells%s%s. Expect about %.2g GB of memory.", f"{cells:,}", meshes, imaged, needed / 1e9)
 
-    def simulate(self, ground: Ground) -> tuple[Array, Array]:
-        """The resistances over any ground, and those over 1 Ω·m. A cell gets the geometric mean of its samples."""
+    def simulate(self, *grounds: Ground) -> Array:
+        """A row of resistances for each ground, and then for 1 Ω·m. A cell gets the geometric mean of its samples."""
         self._announce(inverting=False)
         self.survey_mesh.image_tree  # noqa: B018  (before the threads all ask for it)
-        found = np.empty((2, len(self.geometry.readings)))
+        found = np.empty((len(grounds) + 1, len(self.geometry.readings)))
         with phase("Solving for the fields", len(self._rows)) as advance:
 
             def solve(index: int) -> None:
                 subproblem, response, mesh = self._subproblem(index)
-                found[1, subproblem.rows] = response.predicted
+                found[-1, subproblem.rows] = response.predicted
                 del response
                 places, cells = mesh.samples()
-                values = ground(self.survey_mesh.in_survey(places), places[:, -1])
+                points = self.survey_mesh.in_survey(places)
                 means = sparse.csr_array((-1.0 / np.bincount(cells)[cells], (cells, np.arange(len(cells)))))
-                found[0, subproblem.rows] = ElementResponse(
-                    subproblem.system, Coefficients(means, values), subproblem.picks
-                ).predicted
+                for row, ground in zip(found, grounds, strict=False):
+                    coefficients = Coefficients(means[mesh.cells], ground(points, places[:, -1]))
+                    row[subproblem.rows] = ElementResponse(subproblem.system, coefficients, subproblem.picks).predicted
                 advance()
 
             threads.each(solve, range(len(self._rows)))
-        return found[0], found[1]
+        return found

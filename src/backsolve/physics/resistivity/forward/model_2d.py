@@ -14,8 +14,9 @@ from backsolve.physics.affine.elements import ElementSystem, stiffness_terms
 from backsolve.physics.resistivity.forward.model import ResistivityModel, require_separations
 from backsolve.physics.resistivity.forward.wavenumbers import wavenumbers
 from backsolve.physics.resistivity.meshing.geometry_2d import geometry_2d
+from backsolve.physics.resistivity.meshing.local_mesh import LocalMesh
 from backsolve.physics.resistivity.meshing.mesh_2d import SurveyMesh2D
-from backsolve.physics.resistivity.meshing.survey_mesh import LocalMesh, MeshOptions
+from backsolve.physics.resistivity.meshing.survey_mesh import MeshOptions
 from backsolve.physics.resistivity.survey.data import Survey
 
 _WHOLE = 128  # electrodes, up to which a line is one subproblem
@@ -25,14 +26,15 @@ class ResistivityModel2D(ResistivityModel):
     """The model of a survey along one line."""
 
     def __init__(self, survey: Survey, options: MeshOptions | None = None) -> None:
-        geometry = geometry_2d(survey)
+        options = options or MeshOptions()
+        geometry = geometry_2d(survey, options.water)
         separations = geometry.separations()
         require_separations(separations)
         # Layers and the surface mirror a source further away than any electrode; a pole-pole array sees most.
         pole_pole = (np.isnan(separations).sum(axis=1) == 3).any()
         longest = (30.0 if pole_pole else 3.0) * (np.nanmax(separations) + geometry.depth.max())
         self._numbers, self._weights = wavenumbers(0.9 * float(np.nanmin(separations)), float(longest))
-        mesh = SurveyMesh2D(geometry, 2.0 / self._numbers.min(), options or MeshOptions())
+        mesh = SurveyMesh2D(geometry, 2.0 / self._numbers.min(), options)
         super().__init__(survey, geometry, mesh, len(self._numbers))
 
     def _cost(self, electrodes: Indices, readings: int) -> float:
@@ -42,10 +44,10 @@ class ResistivityModel2D(ResistivityModel):
         return 900.0 * len(tree.sizes), 1800.0 * len(tree.sizes)
 
     def _system(self, mesh: LocalMesh, electrodes: Sparse) -> ElementSystem:
-        metric = np.column_stack([mesh.metric(), mesh.widths.prod(axis=1)])
+        metric = np.column_stack([mesh.metric, mesh.volumes])
         factors = np.column_stack([np.ones((len(self._numbers), 3)), self._numbers**2])
         return ElementSystem(
-            mesh.space.gather, _terms(), metric, mesh.space.supports, electrodes, factors, self._weights / 2.0
+            mesh.gather, _terms(), metric, mesh.space.supports, electrodes, factors, self._weights / 2.0
         )
 
 

@@ -21,8 +21,9 @@ from backsolve.physics.resistivity.forward.model import ResistivityModel, requir
 from backsolve.physics.resistivity.forward.primary_potentials import uniform_potentials
 from backsolve.physics.resistivity.forward.response import Subproblem
 from backsolve.physics.resistivity.meshing.geometry_3d import geometry_3d
+from backsolve.physics.resistivity.meshing.local_mesh import LocalMesh
 from backsolve.physics.resistivity.meshing.mesh_3d import SurveyMesh3D
-from backsolve.physics.resistivity.meshing.survey_mesh import LocalMesh, MeshOptions
+from backsolve.physics.resistivity.meshing.survey_mesh import MeshOptions
 from backsolve.physics.resistivity.meshing.version1 import carried_over
 from backsolve.physics.resistivity.survey.data import Survey
 
@@ -36,10 +37,11 @@ class ResistivityModel3D(ResistivityModel):
     survey_mesh: SurveyMesh3D
 
     def __init__(self, survey: Survey, options: MeshOptions | None = None) -> None:
-        geometry = geometry_3d(survey)
+        options = options or MeshOptions()
+        geometry = geometry_3d(survey, options.water)
         require_separations(geometry.separations())
         self.scales = np.ones(len(survey.readings))
-        super().__init__(survey, geometry, SurveyMesh3D(geometry, options or MeshOptions()), 1)
+        super().__init__(survey, geometry, SurveyMesh3D(geometry, options), 1)
 
     def _cost(self, electrodes: Indices, readings: int) -> float:
         """The factorization, the solves, the sensitivity and CG's products with it, in the ratios measured."""
@@ -51,12 +53,13 @@ class ResistivityModel3D(ResistivityModel):
         return 2500.0 * cells, 480.0 * cells ** (4.0 / 3.0)
 
     def _system(self, mesh: LocalMesh, electrodes: Sparse) -> ElementSystem:
-        metric = np.hstack([mesh.metric(), _robin(mesh)])
-        return ElementSystem(mesh.space.gather, _terms(), metric, mesh.space.supports, electrodes)
+        robin = np.pad(_robin(mesh), ((0, len(mesh.cells) - len(mesh.low)), (0, 0)))
+        metric = np.hstack([mesh.metric, robin])
+        return ElementSystem(mesh.gather, _terms(), metric, mesh.space.supports, electrodes)
 
     def _calibrated(self, index: int, subproblem: Subproblem, mesh: LocalMesh) -> tuple[Subproblem, ElementResponse]:
         response = subproblem.respond(np.ones(subproblem.averaging.shape[1]))
-        places = self.survey_mesh.places[self._electrodes[index]]
+        places = self.survey_mesh.nodes[self._electrodes[index]]
         exact = subproblem.picks @ uniform_potentials(self.survey_mesh, mesh, places, response.state[0]).ravel()
         ratio = np.divide(exact, response.predicted, out=np.ones_like(exact), where=response.predicted != 0.0)
         scales = np.where((ratio > 1.0 / _MOST_SCALED) & (ratio < _MOST_SCALED), ratio, 1.0)
@@ -81,7 +84,7 @@ def _robin(mesh: LocalMesh) -> Array:
             outer = tree.corners[:, axis] + high * tree.sizes == (tree.high if high else tree.low)[axis]
         arms = middles - centre
         arms[:, axis] += (high - 0.5) * mesh.widths[:, axis]
-        areas = mesh.widths.prod(axis=1) / mesh.widths[:, axis]
+        areas = mesh.stretch * mesh.widths.prod(axis=1) / mesh.widths[:, axis]
         columns.append(outer * areas * np.abs(arms[:, axis]) / (arms**2).sum(axis=1))
     return np.column_stack(columns)
 

@@ -11,7 +11,8 @@ from scipy import sparse
 
 from backsolve.arrays import Array
 from backsolve.mesh.element import Element
-from backsolve.physics.resistivity.meshing.survey_mesh import LocalMesh, SurveyMesh
+from backsolve.physics.resistivity.meshing.local_mesh import LocalMesh
+from backsolve.physics.resistivity.meshing.survey_mesh import SurveyMesh
 
 _RIM = 64  # points along each side of the mesh
 _BLOCK = 16  # electrodes at a time
@@ -19,19 +20,20 @@ _BLOCK = 16  # electrodes at a time
 
 def uniform_potentials(survey_mesh: SurveyMesh, mesh: LocalMesh, places: Array, fields: Array) -> Array:
     """The table of potentials in ground of 1 Ω·m among electrodes at `places`, whose discrete fields are given."""
-    tops = np.column_stack([places[:, :2], survey_mesh.heights(places[:, :2])])
-    sources, images = tops - places[:, 2:] * [0.0, 0.0, 1.0], tops + places[:, 2:] * [0.0, 0.0, 1.0]
+    tops = np.column_stack([places[:, :2], survey_mesh.tops(places[:, :2])])
+    sources = np.column_stack([places[:, :2], survey_mesh.elevations(places)])
+    images = 2.0 * tops - sources
     with np.errstate(divide="ignore"):
         direct = np.sum([1.0 / np.linalg.norm(sources[:, None] - each, axis=2) for each in (sources, images)], axis=0)
     np.fill_diagonal(direct, 0.0)
-    if not mesh.slopes.any() and not np.ptp(tops[:, 2]):
+    if not np.ptp(survey_mesh.tops(mesh.low[mesh.tree.layers == 0, :2])) and not np.ptp(tops[:, 2]):
         return np.asarray(direct / (4.0 * np.pi))
     points, normals, softening, on_points = _surface(survey_mesh, mesh)
     seen, table = on_points @ fields, np.empty_like(direct)
     currents = _far_angles(survey_mesh, mesh, sources) + _far_angles(survey_mesh, mesh, images)
     for block in (slice(first, first + _BLOCK) for first in range(0, len(places), _BLOCK)):
         feeds = _solid_angles(points, normals, softening, sources[block])
-        feeds += _solid_angles(points, normals, softening, images[block]) if places[block, 2].any() else feeds
+        feeds += _solid_angles(points, normals, softening, images[block]) if (tops > sources)[block].any() else feeds
         table[:, block] = (direct[:, block] + (feeds @ seen).T) / (currents[block] + feeds.sum(axis=1))
     return np.asarray((table + table.T) / 2.0)
 
@@ -42,11 +44,11 @@ def _surface(survey_mesh: SurveyMesh, mesh: LocalMesh) -> tuple[Array, Array, Ar
     reference, weights = Element(2, box=True).quadrature(4)
     low, widths = mesh.low[mesh.tree.layers == 0, :2], mesh.widths[mesh.tree.layers == 0, :2]
     level = (low[:, None] + widths[:, None] * reference).reshape(-1, 2)
-    areas, heights = np.outer(widths.prod(axis=1), weights).ravel(), survey_mesh.heights(level)
+    areas, heights = np.outer(widths.prod(axis=1), weights).ravel(), survey_mesh.tops(level)
     step = 1e-3 * np.sqrt(areas)
-    slopes = [(survey_mesh.heights(level + step[:, None] * unit) - heights) / step for unit in np.eye(2)]
+    slopes = [(survey_mesh.tops(level + step[:, None] * unit) - heights) / step for unit in np.eye(2)]
     normals = areas[:, None] * np.column_stack([-slopes[0], -slopes[1], np.ones(len(areas))])
-    on_points = mesh.interpolation(np.column_stack([level, np.zeros(len(level))]))
+    on_points = mesh.interpolation(np.column_stack([level, mesh.depths[0] * (heights > survey_mesh.heights(level))]))
     return np.column_stack([level, heights]), normals, 0.05 * areas, on_points
 
 
@@ -65,7 +67,7 @@ def _far_angles(survey_mesh: SurveyMesh, mesh: LocalMesh, sources: Array) -> Arr
     low, high = mesh.low[:, :2].min(axis=0), (mesh.low + mesh.widths)[:, :2].max(axis=0)
     corners = np.array([low, [high[0], low[1]], high, [low[0], high[1]], low])
     level = np.column_stack([np.interp(np.arange(4 * _RIM) / _RIM, np.arange(5), axis) for axis in corners.T])
-    rim = np.column_stack([level, survey_mesh.heights(level)])
+    rim = np.column_stack([level, survey_mesh.tops(level)])
     keel = np.append((low + high) / 2.0, min(rim[:, 2].min(), sources[:, 2].min()) - np.ptp(corners, axis=0).max())
     a, b, c = (np.broadcast_to(each, rim.shape) - sources[:, None] for each in (np.roll(rim, -1, axis=0), rim, keel))
     lengths = [np.linalg.norm(corner, axis=2) for corner in (a, b, c)]

@@ -23,7 +23,7 @@ class Burial:
     """Points of the surface. Of those in one place, the earliest counts."""
     terrain: Terrain
     depth: Array
-    """Of every electrode."""
+    """Of every electrode. It is negative for one that floats above a bed."""
     notes: tuple[str, ...]
 
 
@@ -32,21 +32,35 @@ def in_use(survey: Survey) -> Indices:
 
 
 def bury(
-    survey: Survey, points: Array, extra: Array, upright: Indices, near: float, through: Callable[[Array], Terrain]
+    survey: Survey,
+    points: Array,
+    extra: Array,
+    upright: Indices,
+    near: float,
+    through: Callable[[Array], Terrain],
+    water: float | None = None,
 ) -> Burial:
     """`points` are the electrodes and `extra` the topography, in level coordinates and z. Electrodes that stand
-    exactly above one another have one number in `upright`. `through` lays a surface through points."""
-    used, level, z = in_use(survey), points[:, :-1], points[:, -1]
+    exactly above one another have one number in `upright`. `through` lays a surface through points, and `water` is
+    the level up to which electrodes may float above the topography."""
+    level, z = points[:, :-1], points[:, -1]
+    afloat = np.zeros(len(z), dtype=bool)
+    if water is not None and len(extra):
+        clearance, gap = z - through(extra)(level), np.median(nearest_distances(np.unique(points, axis=0)))
+        at_level = (np.abs(z - water) < 0.02 * gap) & (clearance > 0.02 * gap)
+        afloat = (at_level | ((z < water) & (clearance > 0.25 * gap))) & (z - clearance < water)
+    used = in_use(survey)
+    floating, used = int(afloat[used].sum()), used[~afloat[used]]
     column, active = _boreholes(points, upright), np.isin(np.arange(len(z)), used)
     top, bottom = np.full(len(z), -np.inf), np.full(len(z), np.inf)
     np.maximum.at(top, column[used], z[used])
     np.minimum.at(bottom, column[used], z[used])
     guessed = survey.buried is None
-    buried = (top - bottom > near)[column] if survey.buried is None else survey.buried
+    buried = ~afloat & ((top - bottom > near)[column] if survey.buried is None else survey.buried)
 
     # An electrode out of use still marks the ground, unless one in use stands there or it may be in a borehole.
     spare = np.isinf(top)[column] & (not guessed or not buried.any())
-    marks = np.vstack([points[~buried & (active | spare)], extra])
+    marks = np.vstack([points[~buried & ~afloat & (active | spare)], extra])
     if not len(marks):  # boreholes alone: heights at or below zero count from the ground, others are elevations
         marks = np.append(level[used[0]], max(z[used].max(), 0.0))[None]
     terrain = through(marks)
@@ -56,15 +70,19 @@ def bury(
 
     below = terrain(level) - z
     off = np.where(buried, -below, np.abs(below))[used]
-    if off.max() > 1e3 * near:
+    if off.max(initial=0.0) > 1e3 * near:
         worst = used[np.argmax(off)]
         fault = "is buried, but lies above the ground" if buried[worst] else "is below or above another, but not buried"
         raise InputError(f"electrode {worst + 1} at {format_point(survey.electrodes[worst])} {fault}")
-    depth = np.where(buried & (below > near), below, 0.0)
+    depth = np.where((buried & (below > near)) | (afloat & (below < 0.0)), below, 0.0)
     count = int((depth[used] > 0).sum())
     why = ", for they stand above one another" if guessed else ""
     flat = "" if np.ptp(marks[:, -1]) else f" The ground is taken as level at z = {marks[0, -1]:g}."
-    return Burial(marks, terrain, depth, (f"{count} electrodes are buried{why}.{flat}",) if count else ())
+    notes = [f"{count} electrodes are buried{why}.{flat}"] * bool(count)
+    notes += [f"{floating} electrodes float above the bed. If they lie on it, give their heights."] * bool(
+        floating
+    )
+    return Burial(marks, terrain, depth, tuple(notes))
 
 
 def too_steep(across: Array, down: Array) -> list[str]:

@@ -27,6 +27,8 @@ class Geometry2D:
     electrodes: Array
     """x, z of all the survey's electrodes."""
     notes: tuple[str, ...]
+    afloat: Array
+    """The height above a bed of each electrode in use."""
 
     def ground(self, x: Array) -> Array:
         """The height of the surface."""
@@ -34,7 +36,7 @@ class Geometry2D:
 
     @cached_property
     def _points(self) -> Array:
-        return np.column_stack([self.x, self.ground(self.x) - self.depth])
+        return np.column_stack([self.x, self.ground(self.x) - self.depth + self.afloat])
 
     def separations(self) -> Array:
         """AM, AN, BM and BN of each reading; NaN with a pole."""
@@ -67,8 +69,8 @@ def _is_line(plan: Array) -> bool:
     return bool(np.ptp(across) <= _CROOKED * np.ptp(along) and walk <= _ZIGZAG * np.ptp(along))
 
 
-def geometry_2d(survey: Survey) -> Geometry2D:
-    """Project a survey on its vertical plane, and find its surface and its buried electrodes."""
+def geometry_2d(survey: Survey, water: float | None = None) -> Geometry2D:
+    """Project a survey on its vertical plane, and find its surface, and the electrodes below it or in the `water`."""
     notes: list[str] = []
     extra = np.empty((0, survey.electrodes.shape[1])) if survey.topography is None else survey.topography
     used = in_use(survey)
@@ -77,7 +79,7 @@ def geometry_2d(survey: Survey) -> Geometry2D:
     points, extra = _in_plane(survey.electrodes, extra, used, notes)
     x, near = points[:, 0], 1e-6 * np.ptp(points[used], axis=0).max()
     upright = _groups(x, near)
-    found = bury(survey, points, extra, upright, near, partial(_profile, near=near))
+    found = bury(survey, points, extra, upright, near, partial(_profile, near=near), water)
     surface, depth = _surface(found.marks, near), found.depth
     notes += found.notes
 
@@ -88,7 +90,8 @@ def geometry_2d(survey: Survey) -> Geometry2D:
     _, first, spot = np.unique(spots, axis=0, return_index=True, return_inverse=True)
     renumber = np.full(len(x) + 1, POLE)
     renumber[used] = spot.ravel()
-    return Geometry2D(x[used[first]], depth[used[first]], surface, renumber[survey.readings], points, tuple(notes))
+    below, above = np.maximum(depth[used[first]], 0.0), np.maximum(-depth[used[first]], 0.0)
+    return Geometry2D(x[used[first]], below, surface, renumber[survey.readings], points, tuple(notes), above)
 
 
 def _in_plane(electrodes: Array, extra: Array, used: Indices, notes: list[str]) -> tuple[Array, Array]:

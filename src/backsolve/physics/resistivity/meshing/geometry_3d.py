@@ -28,6 +28,10 @@ class Geometry3D:
     electrodes: Array
     """x, y, z of all the survey's electrodes."""
     notes: tuple[str, ...]
+    afloat: Array
+    """The height of each place above a bed."""
+    lowest: float
+    """The least height of the surface."""
 
     def in_survey(self, places: Array) -> Array:
         """x, y, z from level coordinates and depth."""
@@ -35,15 +39,19 @@ class Geometry3D:
         heights = self.ground(level.reshape(-1, 2)).reshape(level.shape[:-1]) - places[..., 2]
         return np.concatenate([self.origin + level @ self.turn, heights[..., None]], axis=-1)
 
+    @cached_property
+    def _points(self) -> Array:
+        return np.asarray(self.places - np.outer(self.afloat, [0.0, 0.0, 1.0]))
+
     def separations(self) -> Array:
         """AM, AN, BM and BN of each reading as if the ground were level; NaN with a pole."""
-        places = np.vstack([self.places, np.full(3, np.nan)])[self.readings]
+        places = np.vstack([self._points, np.full(3, np.nan)])[self.readings]
         return np.asarray(np.linalg.norm(places[:, [0, 0, 1, 1]] - places[:, [2, 3, 2, 3]], axis=2))
 
     @cached_property
     def spacings(self) -> Array:
         """From each electrode to the nearest that shares a reading with it. Lines that merely cross do not count."""
-        places, found = np.vstack([self.places, np.full(3, np.nan)]), np.full(len(self.places) + 1, np.inf)
+        places, found = np.vstack([self._points, np.full(3, np.nan)]), np.full(len(self.places) + 1, np.inf)
         for first, second in permutations(self.readings.T, 2):
             distances = np.linalg.norm(places[first] - places[second], axis=1)
             np.minimum.at(found, first, np.where(distances > 0.0, distances, np.inf))
@@ -52,11 +60,11 @@ class Geometry3D:
     @cached_property
     def gaps(self) -> Array:
         """From each electrode to its nearest neighbour."""
-        return np.asarray(KDTree(self.places).query(self.places, 2)[0][:, 1])
+        return np.asarray(KDTree(self._points).query(self._points, 2)[0][:, 1])
 
 
-def geometry_3d(survey: Survey) -> Geometry3D:
-    """Turn a survey's axes to its lines, and find its surface and its buried electrodes."""
+def geometry_3d(survey: Survey, water: float | None = None) -> Geometry3D:
+    """Turn a survey's axes to its lines, and find its surface, and the electrodes below it or in the `water`."""
     used = in_use(survey)
     origin, z = survey.electrodes[used[0], :2], survey.electrodes[:, 2]
     near = 1e-6 * np.ptp(survey.electrodes[used], axis=0).max()
@@ -65,7 +73,7 @@ def geometry_3d(survey: Survey) -> Geometry3D:
     upright = np.unique(np.round(level / near), axis=0, return_inverse=True)[1].ravel()
     extra = np.empty((0, 3)) if survey.topography is None else survey.topography
     extra = np.column_stack([(extra[:, :2] - origin) @ turn.T, extra[:, 2]])
-    found = bury(survey, np.column_stack([level, z]), extra, upright, near, partial(_terrain, near=near))
+    found = bury(survey, np.column_stack([level, z]), extra, upright, near, partial(_terrain, near=near), water)
     places = np.column_stack([level, found.depth])[used]
     above = used[found.depth[used] == 0.0]
     across, nearest = KDTree(found.marks[:, :2]).query(level[above], [1, 2])
@@ -74,7 +82,10 @@ def geometry_3d(survey: Survey) -> Geometry3D:
     _, first, spot = np.unique(np.round(places / near), axis=0, return_index=True, return_inverse=True)
     renumber = np.full(len(z) + 1, POLE)
     renumber[used] = spot.ravel()
-    return Geometry3D(places[first], found.terrain, origin, turn, renumber[survey.readings], survey.electrodes, notes)
+    places, afloat = places[first], np.maximum(-places[first, 2], 0.0)
+    places[:, 2] += afloat
+    readings, lowest = renumber[survey.readings], float(found.marks[:, 2].min())
+    return Geometry3D(places, found.terrain, origin, turn, readings, survey.electrodes, notes, afloat, lowest)
 
 
 def _directions(plan: Array, near: float) -> Array:

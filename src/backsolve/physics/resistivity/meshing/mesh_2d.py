@@ -64,6 +64,7 @@ class SurveyMesh2D(SurveyMesh):
         self._widths, self._imaged_layers = 1.5 * sizes / options.fineness, int(np.searchsorted(self.depths, bottom))
         self._growth = _LOCAL * (widths / sizes) ** 2  # a slope shears the cells
         self._first, self._last = np.searchsorted(self.x, x[[0, -1]]).tolist()
+        self._flood(options.water, float(geometry.surface[:, 1].min()), geometry.afloat)
 
     def coordinates(self, lattice: Indices) -> Array:
         return self.x[np.minimum(lattice, len(self.x) - 1)]
@@ -95,6 +96,10 @@ class SurveyMesh2D(SurveyMesh):
         x = self.x[np.append(np.arange(self._first, self._last, self._merged), self._last)]
         z = self.geometry.ground(x)[:, None] - self.depths[: self._imaged_layers + 1]
         return logical_grid(np.stack(np.broadcast_arrays(x[:, None], z), axis=-1))
+
+    @property
+    def image_depths(self) -> Array:
+        return np.asarray(self.heights(self.image.points) - self.image.points[:, 1])
 
     @cached_property
     def part(self) -> Part:

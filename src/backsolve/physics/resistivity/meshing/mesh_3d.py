@@ -66,6 +66,7 @@ class SurveyMesh3D(SurveyMesh):
             raise InputError(
                 f"cells of {self._unit:.3g} m cannot cover this area; are some electrodes far from the rest?"
             )
+        self._flood(options.water, geometry.lowest, geometry.afloat)
 
     def _reach(self, readings: Indices) -> float:
         """Layers and the surface mirror a source further away than any electrode; a pole-pole array sees most."""
@@ -147,6 +148,10 @@ class SurveyMesh3D(SurveyMesh):
         layers = self.image_tree.layers
         regions = {f"layer {layer + 1}": np.flatnonzero(layers == layer) for layer in range(self._imaged_layers)}
         return Mesh(self.in_survey(self.level_image.points), self.level_image.cells, regions=regions)
+
+    @property
+    def image_depths(self) -> Array:
+        return self.level_image.points[:, 2]
 
     @cached_property
     def part(self) -> Part:

@@ -6,8 +6,6 @@ fine near its own electrodes alone.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from functools import cached_property
-from itertools import combinations_with_replacement
 from numbers import Real
 
 import numpy as np
@@ -17,7 +15,8 @@ from backsolve.arrays import Array, Indices, Mask, Sparse
 from backsolve.errors import InputError
 from backsolve.mesh.mesh import Mesh
 from backsolve.mesh.space import Part
-from backsolve.mesh.tree import LayeredTree, TreeSpace, lagrange, offsets, refine
+from backsolve.mesh.tree import LayeredTree, refine
+from backsolve.physics.resistivity.meshing.water import WaterLayers
 
 _DEEPEST = 20.0  # times the default, to which an image may be deepened
 
@@ -31,12 +30,14 @@ class MeshOptions:
         bodies: Rows of left, right, front, back, top and bottom, in the survey's x, y and depth, to be resolved.
         depth: The least depth of the imaged cells, in metres.
         cell: The width of the imaged cells at the electrodes, in metres. By default half their spacing.
+        water: The height up to which water covers the ground.
     """
 
     fineness: int = 1
     bodies: Array = field(default_factory=lambda: np.empty((0, 6)))
     depth: float | None = None
     cell: float | None = None
+    water: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in (("depth", self.depth), ("cell size", self.cell)):
@@ -77,7 +78,39 @@ class SurveyMesh(ABC):
     depth_weight = 1.0
     """Of vertical against level distance, where cells grow with their distance from a target."""
     depths: Array
-    """That bound the layers, the padding's included."""
+    """That bound the layers of the ground, the padding's included."""
+    water: WaterLayers | None = None
+    nodes: Array
+    """The `places`, but with a negative depth for an electrode that floats."""
+
+    def _flood(self, level: float | None, lowest: float, afloat: Array) -> None:
+        """Set the `water` and the `nodes`, for ground that reaches down to `lowest`."""
+        self.nodes = self.places.copy()
+        if level is not None:
+            beds = self.heights(self.places[:, :-1])
+            self.water = WaterLayers.over(level, lowest, beds, afloat, float(self.depths[1]))
+            self.nodes[:, -1] += self.water.depths_of(beds, afloat)
+
+    def with_water(self, tree: LayeredTree) -> LayeredTree:
+        """The cells of the ground, after any of the water."""
+        return tree if self.water is None else self.water.upon(tree)
+
+    def averaging(self, tree: LayeredTree) -> Sparse:
+        """From the imaged cells, and then the water, to the cells of this tree `with_water`."""
+        ground = tree.averaging(self.image_tree)
+        if self.water is None:
+            return ground
+        wet = sparse.csr_array(np.ones((len(self.water.depths) * int((tree.layers == 0).sum()), 1)))
+        return sparse.block_array([[None, wet], [ground, None]], format="csr")
+
+    def tops(self, level: Array) -> Array:
+        """The heights of the ground, or of the water where that covers it."""
+        return self.heights(level) if self.water is None else np.maximum(self.heights(level), self.water.level)
+
+    def elevations(self, nodes: Array) -> Array:
+        """The heights of places in level coordinates and depth."""
+        beds, depths = self.heights(nodes[:, :-1]), nodes[:, -1]
+        return beds - depths * (1.0 if self.water is None else np.where(depths < 0.0, self.water.stretch(beds), 1.0))
 
     @abstractmethod
     def coordinates(self, lattice: Indices) -> Array:
@@ -111,6 +144,11 @@ class SurveyMesh(ABC):
 
     @property
     @abstractmethod
+    def image_depths(self) -> Array:
+        """Of the image's vertices, below the surface."""
+
+    @property
+    @abstractmethod
     def part(self) -> Part:
         """The resistivity of the imaged cells, as an unknown."""
 
@@ -135,60 +173,3 @@ class SurveyMesh(ABC):
         inward = sizes * (tree.corners == tree.low) - (tree.corners + sizes == tree.high)
         inner = tree.locate(np.minimum(tree.layers, max(tree.layers[-1] - 1, 0)), tree.corners + inward)
         return np.minimum(coverage, coverage[inner])
-
-
-class LocalMesh:
-    """The elements on a tree under the terrain. The surface is taken as plane over each cell."""
-
-    def __init__(self, mesh: SurveyMesh, tree: LayeredTree) -> None:
-        self._mesh, self.tree = mesh, tree
-        self.space = TreeSpace(tree, mesh.coordinates, mesh.vertical_degree)
-        self.low = np.column_stack([mesh.coordinates(tree.corners), mesh.depths[tree.layers]])
-        high = np.column_stack([mesh.coordinates(tree.corners + tree.sizes[:, None]), mesh.depths[tree.layers + 1]])
-        self.widths = high - self.low
-        """Of each cell: along the level axes, and its thickness."""
-
-    @cached_property
-    def slopes(self) -> Array:
-        """Of the surface over each cell, along each level axis."""
-        steps = offsets(2, self.tree.dimension)
-        corners = self.low[:, None, :-1] + self.widths[:, None, :-1] * steps
-        heights = self._mesh.heights(corners.reshape(-1, self.tree.dimension)).reshape(len(corners), -1)
-        return np.asarray((heights - heights[:, :1]) @ (2 * steps - 1) / (len(steps) / 2) / self.widths[:, :-1])
-
-    def metric(self) -> Array:
-        """The factor on each of the reference cell's `stiffness_terms`."""
-        axes = self.widths.shape[1]
-        inverse = np.eye(axes) / self.widths[:, :, None]  # d(reference coordinates) / d(x, y, −z)
-        inverse[:, -1, :-1] = self.slopes / self.widths[:, -1:]
-        pairs = combinations_with_replacement(range(axes), 2)
-        products = [np.einsum("ij,ij->i", inverse[:, a], inverse[:, b]) for a, b in pairs]
-        return np.asarray(np.column_stack(products) * self.widths.prod(axis=1, keepdims=True))
-
-    def interpolation(self, places: Array) -> Sparse:
-        """From the unknowns to the values at places in level coordinates and depth."""
-        layers = np.searchsorted(self._mesh.depths, places[:, -1], side="right") - 1
-        cells = self.tree.locate(layers, self._mesh.lattice(places[:, :-1]))
-        weights = lagrange(
-            (places - self.low[cells]) / self.widths[cells], [*[2] * self.tree.dimension, self._mesh.vertical_degree]
-        )
-        rows, nodes = np.nonzero(np.abs(weights) > 1e-12)
-        shape = len(places), self.space.gather.shape[0]
-        on_nodes = sparse.csr_array((weights[rows, nodes], (rows, cells[rows] * weights.shape[1] + nodes)), shape=shape)
-        return (on_nodes @ self.space.gather).tocsr()
-
-    def samples(self) -> tuple[Array, Indices]:
-        """Places that sample the cells evenly, in level coordinates and depth, and the cell of each.
-
-        A cell has one at the centre of each unit cell of the lattice in it, but no more than four along an axis.
-        """
-        places, cells = [], []
-        for count in (1, 2, 4):
-            chosen = np.flatnonzero(np.minimum(self.tree.sizes, 4) == count)
-            steps = offsets(count, self.tree.dimension)
-            reference = np.column_stack([(steps + 0.5) / count, np.full(len(steps), 0.5)])
-            places.append(
-                (self.low[chosen, None] + self.widths[chosen, None] * reference).reshape(-1, reference.shape[1])
-            )
-            cells.append(np.repeat(chosen, len(steps)))
-        return np.concatenate(places), np.concatenate(cells)
