@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from backsolve.arrays import Array
+from backsolve.arrays import Array, Indices
 from backsolve.errors import InputError
 from backsolve.limits import free_memory, require_memory
 from backsolve.mesh.basis import Basis
@@ -39,6 +39,7 @@ from backsolve.progress import log
 
 _STEP = 0.8  # of the quadrature over a closed section's wavenumbers
 _NULL = 0.01  # a reading over the sum of its sensitivities' magnitudes, below which the mesh's error rules it
+_CUTS = 256  # along each axis, among which nested dissection chooses
 _CHUNK = 2**24  # entries of the sensitivity that are held at once, to find null readings
 
 
@@ -82,7 +83,8 @@ class BodyModel(SurveyModel):
         separations = np.linalg.norm(places[:, [0, 0, 1, 1]] - places[:, [2, 3, 2, 3]], axis=2)
         require_separations(separations)
         shortest, longest = float(np.nanmin(separations)), float(np.nanmax(separations))
-        self._numbers, self._weights = np.zeros(1), np.ones(1)
+        self._numbers: Array = np.zeros(1)
+        self._weights: Array = np.ones(1)
         if section and self.height == np.inf:
             self._numbers, self._weights = _closed_wavenumbers(shortest, float(np.ptp(mesh.points, axis=0).max()))
         elif section and self.height is not None:
@@ -118,7 +120,8 @@ class BodyModel(SurveyModel):
         require_memory(8e3 * len(mesh.cells), f"a mesh of {len(mesh.cells):,} cells", "use a coarser one", least=True)
         basis = Basis(mesh, 2)
         terms = list(stiffness_terms(basis.element, *basis.element.quadrature(4)))
-        metric, factors = list(stiffness_metric(mesh).T), [np.ones(self._waves)] * len(terms)
+        metric = list(stiffness_metric(mesh).T)
+        factors: list[Array] = [np.ones(self._waves)] * len(terms)
         if self._numbers.any():
             terms.append(_mass(basis.element))
             metric.append(mesh.volumes)
@@ -134,7 +137,7 @@ class BodyModel(SurveyModel):
             metric.append(metric[0] * (np.arange(len(mesh.cells)) == centre))
             factors.append(np.ones(1))
         system = ElementSystem(
-            selection(basis.unknowns, basis.size), np.array(terms), np.column_stack(metric), basis.positions,
+            selection(basis.unknowns, basis.size), np.array(terms), np.column_stack(metric), _supports(basis),
             basis.interpolation(placement.cells, placement.reference), np.column_stack(factors), self._weights,
         )  # fmt: skip
         readings = self._survey_readings
@@ -191,7 +194,13 @@ class BodyModel(SurveyModel):
         cells, step = self._subproblem.averaging, max(_CHUNK // len(response.predicted), 1)
         chunks = (response.pairings(cells[first : first + step]) for first in range(0, self.space.size, step))
         null = np.abs(response.predicted) <= _NULL * sum(np.abs(chunk).sum(axis=0) for chunk in chunks)
-        return np.divide(1.0, response.predicted, out=np.full(len(null), np.inf), where=~null)
+        return np.asarray(np.divide(1.0, response.predicted, out=np.full(len(null), np.inf), where=~null))
+
+    def logarithmic_sensitivity(self, resistivity: Array) -> tuple[Array, Array]:
+        """The resistances, and the dense d ln R / d ln ρ. It leaves no trace on the model or in the log."""
+        response = self._subproblem.respond(resistivity)
+        by_cell = response.pairings(sparse.diags_array(-1.0 / resistivity, format="csr"))
+        return response.predicted, (by_cell / response.predicted).T
 
 
 def _closed_wavenumbers(shortest: float, diameter: float) -> tuple[Array, Array]:
@@ -202,6 +211,19 @@ def _closed_wavenumbers(shortest: float, diameter: float) -> tuple[Array, Array]
     lowest = 0.7 / diameter
     t = np.arange(_STEP / 2.0, np.arcsinh(10.0 / shortest / lowest), _STEP)
     return lowest * np.sinh(t), lowest * np.cosh(t) * _STEP / np.pi
+
+
+def _supports(basis: Basis) -> Indices:
+    """The range of each unknown's cells along each axis, in quantiles of the cells' centres: (2, unknowns, axes).
+
+    With these, nested dissection takes the sparsest cuts, which avoid the refined parts of a graded mesh.
+    """
+    centres = np.round((basis.mesh.centres - basis.mesh.points[0]) / np.ptp(basis.mesh.points, axis=0), 9)
+    bins = np.column_stack([np.searchsorted(np.sort(x), x) * _CUTS // len(x) for x in centres.T])
+    low, high = np.full((basis.size, bins.shape[1]), _CUTS), np.zeros((basis.size, bins.shape[1]), dtype=np.int64)
+    np.minimum.at(low, basis.unknowns, bins[:, None])
+    np.maximum.at(high, basis.unknowns, bins[:, None])
+    return np.array([low, high])
 
 
 def _mass(element: Element) -> Array:

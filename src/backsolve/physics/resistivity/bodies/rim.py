@@ -1,6 +1,7 @@
 """The mesh of a body of which only the electrodes are known: a section inside one ring, or a column through several."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
@@ -33,21 +34,18 @@ class Rim:
         self.area, self.length, self.centre = rings.signed_area(polygon), float(gaps.sum()), polygon.mean(axis=0)
         if gaps.max() > 0.35 * self.length or 4.0 * np.pi * self.area < 0.2 * self.length**2 or turns.max() > 2.4:
             raise InputError(f"the electrodes do not lie round the rim of a body, as --closed needs; {_OWN_MESH}")
+        self.sharpest_turn = float(turns.max())
         self.knots = np.append(0.0, np.cumsum(gaps))
         self.at = CubicSpline(self.knots, np.vstack([polygon, polygon[0]]), bc_type="periodic")
 
     def nearest(self, points: Array) -> Array:
         """The parameter of the curve's point that is nearest to each."""
-        samples = np.interp(np.arange(_SAMPLES * (len(self.knots) - 1)) / _SAMPLES, *_numbered(self.knots))
+        samples = np.linspace(self.knots[:-1], self.knots[1:], _SAMPLES, endpoint=False).ravel()
         return np.asarray(samples[KDTree(self.at(samples)).query(points)[1]])
 
     def similar(self, points: Array, other: "Rim") -> Array:
         """Points about this rim, moved and scaled to the centre and the area of another."""
         return np.asarray(other.centre + (points - self.centre) * np.sqrt(other.area / self.area))
-
-
-def _numbered(values: Array) -> tuple[Array, Array]:
-    return np.arange(len(values), dtype=float), values
 
 
 def mesh_body(survey: Survey, height: float | None, cell: float | None) -> tuple[Mesh, tuple[str, ...]]:
@@ -104,15 +102,15 @@ def _graded(knots: Array, width: Callable[[Array], Array]) -> Array:
 
 
 def _stacked(points: Array) -> tuple[int, list[Indices], list[Rim]]:
-    """The axis of a column, and the electrodes and the rim of each ring along it."""
+    """The axis of a column, and the electrodes and the rim of each ring along it: the axis with the smoothest rims."""
+    found = []
     for axis in (2, 0, 1):
-        groups = rings.levels(points, axis)
-        try:
-            if len(groups) > 1:
-                return axis, groups, [Rim(np.delete(points[group], axis, axis=1)) for group in groups]
-        except InputError:
-            continue
-    raise InputError(f"--closed needs electrodes in rings of four or more, along the x, y or z axis; {_OWN_MESH}")
+        with suppress(InputError):
+            if len(groups := rings.levels(points, axis)) > 1:
+                found.append((axis, groups, [Rim(np.delete(points[group], axis, axis=1)) for group in groups]))
+    if not found:
+        raise InputError(f"--closed needs electrodes in rings of four or more, along the x, y or z axis; {_OWN_MESH}")
+    return min(found, key=lambda stack: max(rim.sharpest_turn for rim in stack[2]) - 0.2 * (stack[0] == 2))
 
 
 def _column(points: Array, used: Array, height: float | None, cell: float | None) -> tuple[Mesh, tuple[str, ...]]:
@@ -145,6 +143,9 @@ def _column(points: Array, used: Array, height: float | None, cell: float | None
     require_cells(cells, "give a larger --cell (cell=)")
     require_memory(1e4 * cells, f"a column of {cells:,} cells", "give a larger --cell (cell=)", least=True)
     shapes = np.array([_morphed(section.points, on_rim, base, rim) for rim in rims])
+    orientations = np.sign([np.linalg.det(Mesh(shape, section.cells).jacobians) for shape in (section.points, *shapes)])
+    if (orientations != orientations[0]).any():
+        raise InputError("the rings of electrodes differ too much in shape to make one column; give --mesh (mesh=)")
     shares = np.array([np.interp(layers, heights, unit) for unit in np.eye(len(rims))])
     vertices = np.insert(np.tensordot(shares.T, shapes, 1), axis, 0.0, axis=2)
     vertices[..., axis] = layers[:, None]

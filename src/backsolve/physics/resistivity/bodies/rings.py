@@ -96,7 +96,7 @@ def _is_ring(points: Array) -> bool:
         return False
     if np.mean(turns < 0.03) > 0.5 and gaps.max() > 2.5 * np.median(gaps):  # straight holes, and a gap between them
         return False
-    upright = np.abs(np.diff(polygon[:, 0], append=polygon[0, 0])) < 0.02 * gaps
+    upright = np.abs(np.diff(polygon[:, 0], append=polygon[0, 0])) < 0.12 * gaps
     if gaps[upright].sum() > 0.4 * gaps.sum() and gaps.max() > 1.3 * np.median(gaps):  # holes that are close together
         return False
     return bool(4.0 * np.pi * signed_area(polygon) > 0.5 * gaps.sum() ** 2)

@@ -7,6 +7,7 @@ import numpy as np
 from backsolve.arrays import Array
 from backsolve.errors import InputError
 from backsolve.mesh.mesh import Mesh
+from backsolve.physics.resistivity.bodies.evidence import log_evidence
 from backsolve.physics.resistivity.bodies.model import BodyModel, require_closed_circuit, require_height
 from backsolve.physics.resistivity.bodies.placement import place, surrounds
 from backsolve.physics.resistivity.survey.data import Survey
@@ -14,7 +15,12 @@ from backsolve.physics.resistivity.survey.halfspace import distinct
 from backsolve.physics.resistivity.survey.screening import require_values, screen, screen_geometry
 from backsolve.progress import phase
 
-_CLEARLY = 3.0  # how many times less the apparent resistivities must scatter, for point electrodes to be assumed
+_CLEARLY = 15.0  # the logarithm of the odds at which the data decide between point and line electrodes
+_FEWEST, _SAMPLE, _ENTRIES = 20, 300, 20_000_000  # of the readings that decide it, and of their sensitivity
+_LINES = (
+    "The electrodes are taken as lines through a slice 1 m thick, and resistivities scale with that: give the true "
+    "thickness as --height (height=), or inf for point electrodes on a long body, such as nails in a trunk."
+)
 
 
 def body_model(
@@ -52,19 +58,28 @@ def body_model(
             raise InputError("--height (height=) is for a closed body in 2D, or for a column without --mesh (mesh=)")
 
     model = BodyModel(survey, mesh, closed, height)
-    factors = model.screening_factors()
+    used = _screened(survey, model)
     if closed and mesh.dimension == 2 and height is None:
-        model, factors, note = _lines_or_points(survey, model, factors)
-        survey = survey.noting(note)
+        # Apparent resistivities hold a choice of electrodes already, so they are no evidence for one.
+        height, note = (1.0, _LINES) if survey.resistance is None else _lines_or_points(used, mesh)
+        if height != model.height:
+            model = BodyModel(survey, mesh, closed, height)
+            used = _screened(survey, model)
+        used = used.noting(note)
+    if not np.array_equal(used.readings, survey.readings):
+        model = BodyModel(used, mesh, closed, height)
+    return model, used
+
+
+def _screened(survey: Survey, model: BodyModel) -> Survey:
+    """The survey that the model was made from, with resistances, and less the readings that cannot be used."""
+    factors = model.screening_factors()
     if survey.resistance is None:
         assert survey.apparent_resistivity is not None
         survey = replace(survey, resistance=survey.apparent_resistivity / factors, apparent_resistivity=None).noting(
             "The file has only rhoa, which is taken to hold this body's geometric factors; if not, give resistances."
         )
-    used = screen(survey, lambda part: _factors_of(part, survey, factors))
-    if not np.array_equal(used.readings, survey.readings):
-        model = BodyModel(used, mesh, closed, model.height)
-    return model, used
+    return screen(survey, lambda part: _factors_of(part, survey, factors))
 
 
 def _factors_of(part: Survey, whole: Survey, factors: Array) -> Array:
@@ -73,31 +88,21 @@ def _factors_of(part: Survey, whole: Survey, factors: Array) -> Array:
     return np.asarray(factors[first[group[len(factors) :]]])
 
 
-def _lines_or_points(survey: Survey, lines: BodyModel, factors: Array) -> tuple[BodyModel, Array, str]:
-    """The model of a section whose height is not given, its factors, and a note.
+def _lines_or_points(survey: Survey, mesh: Mesh) -> tuple[float, str]:
+    """The height of a section for which none is given, from its screened readings, and a note.
 
-    Resistivity that changes with the radius mimics either kind of electrode, so the data cannot decide in general.
-    Points are taken only if they make the body nearly uniform and lines do not.
+    The wrong kind of electrode can be fitted too, but by a contorted image, so the evidence tells them apart. On a
+    circle a change of resistivity with the radius mimics either kind; lines are kept unless points are far likelier.
     """
-    if survey.resistance is not None and len(survey.readings) >= 20:
-        points = BodyModel(survey, lines.space.mesh, True, np.inf)
-        others = points.screening_factors()
-        as_lines, as_points = _scatter(factors * survey.resistance), _scatter(others * survey.resistance)
-        if as_lines > max(_CLEARLY * as_points, 0.1):
-            note = (
-                "The electrodes are taken as points on a long body, which is then nearly uniform; "
-                "if they run through a slice, give its thickness as --height (height=)."
-            )
-            return points, others, note
-    note = (
-        "The electrodes are taken as lines through a slice 1 m thick, and resistivities scale with that: give the true "
-        "thickness as --height (height=), or inf for point electrodes on a long body, such as nails in a trunk."
-    )
-    return lines, factors, note
-
-
-@np.errstate(all="ignore")
-def _scatter(values: Array) -> float:
-    """The width of the central 80 % of the logarithms of the magnitudes."""
-    logs = np.log(np.abs(values))
-    return float(np.ptp(np.percentile(logs[np.isfinite(logs)], [10, 90]))) if np.isfinite(logs).any() else np.nan
+    assert survey.resistance is not None
+    rows = np.random.default_rng(0).permutation(len(survey.readings))[: min(_SAMPLE, _ENTRIES // len(mesh.cells))]
+    sample, odds = Survey(survey.electrodes, survey.readings[rows]), 0.0
+    if len(rows) >= _FEWEST:
+        lines, points = (log_evidence(BodyModel(sample, mesh, True, h), survey.resistance[rows]) for h in (1.0, np.inf))
+        odds = points - lines
+    if odds > _CLEARLY:
+        return np.inf, (
+            "The electrodes are taken as points on a long body, which explains the data far better than lines through "
+            "a slice; if they are lines, give the slice's thickness as --height (height=)."
+        )
+    return 1.0, _LINES + " The data do not tell the two apart, and the image depends on it." * (odds > -_CLEARLY)

@@ -43,7 +43,7 @@ def triangulate(polygon: Array, width: Callable[[Array], Array]) -> Mesh:
 
 def _triangles(points: Array, polygon: Array) -> Indices:
     """The Delaunay triangles inside the polygon. Only one with all corners on the polygon can be outside or flat."""
-    cells = Delaunay(points - polygon.mean(axis=0)).simplices.astype(np.int64)
+    cells: Indices = Delaunay(points - polygon.mean(axis=0)).simplices.astype(np.int64)
     doubtful = np.flatnonzero((cells < len(polygon)).all(axis=1))
     corners = points[cells[doubtful]]
     arms = corners[:, 1:] - corners[:, :1]
