@@ -51,6 +51,7 @@ from backsolve.uncertainty.posterior import Posterior
 from backsolve.uncertainty.prior_draws import sample_prior
 from backsolve.workflows.folder import save
 from backsolve.workflows.inversion import invert, survey_problem
+from backsolve.workflows.resistivity.time_lapse import time_lapse
 from backsolve.workflows.sampling import sample
 from backsolve.workflows.simulation import simulate
 from backsolve.workflows.solving import solve
@@ -136,6 +137,7 @@ __all__ = [
     "sqrt",
     "survey_problem",
     "tanh",
+    "time_lapse",
     "where",
     "write_survey",
 ]

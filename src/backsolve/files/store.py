@@ -3,6 +3,7 @@
 import json
 import os
 from dataclasses import fields, is_dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +22,11 @@ _CLASSES = {kind.__name__: kind for kind in (Result, Record, Recovered, Mesh)}
 def write_archive(path: Path, content: Any) -> None:
     """Arrays, numbers, text, tuples, dictionaries and the result's own classes, nested at will."""
     arrays: dict[str, Any] = {}
+    keys: dict[int, str] = {}  # an array that occurs several times is stored once
 
     def encode(value: Any) -> Any:
         if isinstance(value, np.ndarray):
-            arrays[key := f"array{len(arrays)}"] = value
+            arrays[key := keys.setdefault(id(value), f"array{len(arrays)}")] = value
             return {"array": key}
         if is_dataclass(value):
             return {
@@ -43,13 +45,17 @@ def write_archive(path: Path, content: Any) -> None:
 
 
 def read_archive(path: Path) -> Any:
+    @cache
+    def array(key: str) -> Any:
+        return archive[key]
+
     def decode(value: Any) -> Any:
         if isinstance(value, list):
             return tuple(decode(item) for item in value)
         if not isinstance(value, dict):
             return value
         if "array" in value:
-            return archive[value["array"]]
+            return array(value["array"])
         if "items" in value:
             return {key: decode(item) for key, item in value["items"].items()}
         return _CLASSES[value["class"]](**{key: decode(item) for key, item in value["fields"].items()})

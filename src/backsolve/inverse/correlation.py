@@ -31,6 +31,10 @@ class Correlation:
                 self.sd[rows], factor = _factor(sampling, given)
                 self._factors.append((rows, factor))
 
+    def __bool__(self) -> bool:
+        """Whether any errors are correlated."""
+        return bool(self._factors)
+
     def whiten(self, change: Array, transposed: bool = False) -> Array:
         """D L⁻¹ D⁻¹, or its transpose, times a vector or a block."""
         found = np.array(change)

@@ -154,6 +154,10 @@ def _end_to_end(samplings: list[Sampling], sd: Array) -> Sampling:
     together = np.vstack(sensors) if len({each.shape[1] for each in sensors}) == 1 else None
     values, measure = (np.concatenate([getattr(each, name) for each in samplings]) for name in ("values", "measure"))
     labels |= {"sd": sd} if "sd" in labels else {}
-    first = samplings[0] if len(counts) == 1 else None
-    numbers = None if first is None else first.sensor_numbers
-    return Sampling(sparse.csr_array((len(sd), 0)), values, sd, measure, None, labels, together, sensor_numbers=numbers)
+    first, numbers = samplings[0], samplings[0].sensor_numbers
+    if numbers is not None:
+        numbers = np.pad(numbers, ((0, len(sd) - len(numbers)), (0, 0)), constant_values=-1)
+    return Sampling(
+        sparse.csr_array((len(sd), 0)), values, sd, measure, None, labels, together,
+        sensor_numbers=numbers, sensor_name=first.sensor_name, unit=first.unit,
+    )  # fmt: skip

@@ -7,11 +7,13 @@ its Hessian W, the reduced Hessian is Xᵀ (GᵀWG + Σ wᵢ ∂²gᵢ/∂x²) X
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from backsolve.arrays import Array, Indices, Operator, Sparse
+from backsolve.inverse.chained import ChainedSensitivity
 from backsolve.inverse.correlation import Correlation
 from backsolve.inverse.model import (
     BlockProducts,
@@ -106,11 +108,18 @@ class JointResponse:
 
     apply_block, transpose_block = apply, transpose
 
-    def sensitivity(self) -> Array | None:
-        """Jᵀ, if every member has its own at hand."""
-        blocks = [each.sensitivity() if isinstance(each, DenseSensitivity) else None for _, each in self._each]
+    def sensitivity(self) -> Any:
+        """Jᵀ, if every member has its own at hand. Those in single precision are large, and are left as they are."""
+        blocks: list[Any] = [
+            each.sensitivity() if isinstance(each, DenseSensitivity) else None for _, each in self._each
+        ]
         if any(block is None for block in blocks):
             return None
+        plain = not self._correlation and not self._outer[:, self._count :].nnz
+        if plain and all(block.dtype == ChainedSensitivity.dtype for block in blocks):
+            unknowns = sparse.eye_array(len(self._x) - self._count, format="csc")
+            pairs = zip(self._each, blocks, strict=True)
+            return ChainedSensitivity([(unknowns[:, m.unknowns], b, self._outer[:, m.rows].T) for (m, _), b in pairs])
         total = self._outer[:, self._count :].toarray()
         for (member, _), block in zip(self._each, blocks, strict=True):
             total[:, member.unknowns] += self._outer[:, member.rows] @ np.asarray(block).T

@@ -96,6 +96,14 @@ class Box:
         return np.where((self.lower <= parameter) & (parameter <= self.upper), parameter, np.nan)
 
 
+@dataclass(frozen=True, eq=False)
+class LogBox(Log):
+    """`Log`, with bounds lower ≤ m ≤ upper for each entry, on which the solution may lie. They may be 0 and inf."""
+
+    lower: Array
+    upper: Array
+
+
 def _require_range(lower: float, upper: float) -> None:
     if not all(np.asarray(end).dtype.kind in "iuf" for end in (lower, upper)):
         raise InputError(f"bounds are numbers, not {lower!r} and {upper!r}; leave out a bound that there is not")
@@ -149,6 +157,9 @@ class Parameterization:
                 limits[:, space.slices[name]] = [[chosen.lower], [chosen.upper]]
             else:
                 mapped[space.slices[name]] = True
+            if isinstance(chosen, LogBox):
+                with np.errstate(divide="ignore"):
+                    limits[:, space.slices[name]] = np.log([chosen.lower, chosen.upper])
         for name, where in space.slices.items():
             self._whole[where] = self.inverse(name, start[where], "the start")
         self.free: Indices = np.flatnonzero(gather(space, fixed, np.zeros(space.size), "fixed, for") == 0)

@@ -34,7 +34,8 @@ class Problem(Picklable):
             values outside it. By default there is none.
         estimate_errors: If true, and the data cannot be fitted to their stated errors, `solve` goes on: it sets
             outliers aside, finds the sensors that account for many of them, raises the errors of the rest to what no
-            model explains, and fits those. False by default.
+            model explains, and fits those. Of several data sets, whose errors must be relative, only the first gets
+            its errors raised. False by default.
     """
 
     model: Model | Sequence[Model]
@@ -58,8 +59,10 @@ class Problem(Picklable):
                 raise InputError(f"a Problem's second argument is Observations, not {type(observations).__name__}")
             if observations.covariance is not None and (self.robust or self.estimate_errors):
                 raise InputError("robust and estimate_errors judge each datum alone, so they take no covariance")
-        if self.estimate_errors and len(pairs) > 1:
-            raise InputError("estimate_errors takes one data set; for several, robust=True resists outliers")
+        if self.estimate_errors and len(pairs) > 1 and not all(observations.relative for _, observations in pairs):
+            raise InputError(
+                "estimate_errors takes one data set, or several with relative errors; else robust=True resists outliers"
+            )
         for settings, ability, example in (
             (self.regularizer, "bind", "H1()"),
             (self.maps, "inverse", "Log()"),

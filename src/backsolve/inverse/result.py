@@ -1,7 +1,7 @@
 """What a solve gives back."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal, TypeAlias, TypedDict
+from typing import Any, Literal, TypeAlias, TypedDict
 
 import numpy as np
 
@@ -151,6 +151,10 @@ class Result:
         reason: Which method `solve` chose and why, if it was given none.
         estimates: The errors, outliers and priors that were estimated from the data.
         chi2_by_set: The chi2 of each data set, if the problem had several. The label `set` numbers them from 1.
+        stages: The fit of a survey's further data, each a result without unknowns: "ip", "logs", "date 2" and so on.
+        overlays: What was known of a survey's ground, for pictures: the level of the "water", and the corners of
+            the "interfaces" in a section, as an array (faces, 2, 2).
+        state: What `time_lapse` needs to go on from a survey's result. Its contents are not public.
     """
 
     status: Status
@@ -173,6 +177,9 @@ class Result:
     reason: str = ""
     estimates: Estimates = field(default_factory=Estimates)
     chi2_by_set: tuple[float, ...] = ()
+    stages: dict[str, "Result"] = field(default_factory=dict)
+    overlays: dict[str, Array] = field(default_factory=dict)
+    state: dict[str, Any] = field(default_factory=dict)
 
     @property
     def success(self) -> bool:

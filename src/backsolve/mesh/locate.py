@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from backsolve.arrays import Array, Indices
+from backsolve.arrays import Array, Indices, Mask
 from backsolve.errors import InputError, unknown_name
 from backsolve.mesh.mesh import Mesh
 from backsolve.mesh.space import format_point, on_points
@@ -47,6 +47,19 @@ def locate(mesh: Mesh, points: Array, what: str) -> tuple[Indices, Array]:
     if outside.any():
         raise OutsideMeshError(what, int(np.argmax(outside)), points[np.argmax(outside)], mesh)
     return cells, reference
+
+
+def nearest_cells(mesh: Mesh, points: Array) -> tuple[Indices, Mask]:
+    """The cell that each point lies in or beside, and whether it lies there. The cells need only be nearly affine."""
+    from scipy.spatial import KDTree
+
+    tree, cells, excess = KDTree(mesh.centres), [], []
+    for some in np.array_split(points, 1 + len(points) // 4096):
+        near = tree.query(some, min(64, len(mesh.cells)))[1].reshape(len(some), -1)
+        beyond = _reference(mesh, near, some[:, None])[1]
+        cells.append(near[np.arange(len(some)), beyond.argmin(axis=1)])
+        excess.append(beyond.min(axis=1))
+    return np.concatenate(cells), np.concatenate(excess) < 0.25
 
 
 def _reference(mesh: Mesh, cells: Indices, points: Array) -> tuple[Array, Array]:

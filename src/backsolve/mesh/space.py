@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -50,7 +51,7 @@ class FaceGradient:
         areas, difference = np.linalg.norm(normals, axis=1), (second - first).tocsr()
         self._normals, self._mean = normals / areas[:, None], (first + second) / 2.0
         distances = np.abs(((difference @ centres) * self._normals).sum(axis=1))
-        self.weights = areas * distances
+        self.weights, self._sides = areas * distances, (first, second)
         self._difference = (sparse.diags_array(1.0 / distances) @ difference).tocsr()
 
     @classmethod
@@ -59,6 +60,16 @@ class FaceGradient:
         (first, second), _ = mesh.split_facets(mesh.inner_facets)
         cells = sparse.eye_array(len(mesh.cells), format="csr")
         return cls(cells[first], cells[second], mesh.facet_normals(mesh.inner_facets[0]), mesh.centres)
+
+    def weighted(self, factors: Array) -> "FaceGradient":
+        """The same differences, which count by these factors."""
+        other = copy(self)
+        other.weights = factors * self.weights
+        return other
+
+    def sides(self, values: Array) -> tuple[Array, Array]:
+        """The values of the cells on the two sides of each face."""
+        return self._sides[0] @ values, self._sides[1] @ values
 
     def average(self, values: Array) -> Array:
         return np.asarray(self._mean @ values)

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from math import inf
 from numbers import Real
 from time import perf_counter
+from typing import Any
 
 from backsolve.errors import InputError, require_count
 from backsolve.inverse.model import HasNotes
@@ -33,8 +35,12 @@ def solve(
     weight: float | Rule | None = None,
     max_iterations: int = 100,
     progress: Callable[[Record], None] | None = None,
+    finished: Callable[[Any], None] = lambda _: None,
 ) -> Result:
-    """The public `solve`, without its checkpoint file. A `progress` that is a `CheckpointStore` keeps checkpoints."""
+    """The public `solve`, without its checkpoint file. A `progress` that is a `CheckpointStore` keeps checkpoints.
+
+    `finished` is given the iterate that the result belongs to, for a later stage to build on.
+    """
     began = perf_counter()
     if not isinstance(problem, Problem):
         raise InputError(f"solve takes a Problem, not {type(problem).__name__}")
@@ -48,26 +54,42 @@ def solve(
         if objective.penalty.families:
             _require_defaults(method, weight)
             guess = float(objective.sampling.measure.mean())
-            return _estimate(objective, (guess, False, estimates_errors), max_iterations, progress, began)
+            return _estimate(objective, (guess, False, estimates_errors), max_iterations, progress, began, finished)
         rule = _rule(weight, objective)
         method = method or Automatic(rule)
         outcome = minimize(objective, method, rule, max_iterations, progress, began)
         best = outcome.history[outcome.stop.best]
         if not estimates_errors or outcome.stop.status == "fitted" or best.score <= _UNFITTED:
             reason = outcome.run.reason if isinstance(outcome.run, AutomaticRun) else ""
-            return _result(objective, outcome, outcome.best_iterate(objective), method.name, reason)
+            finished(final := outcome.best_iterate(objective))
+            return _result(objective, outcome, final, method.name, reason)
         outcome.run, solves = None, objective.solves
         if isinstance(method, BuildsObjective):
             objective = Objective(problem)
             objective.solves = solves
         guess = rule.weight if isinstance(rule, Fixed) else best.weight or 1.0
         settings = guess, not isinstance(rule, Fixed), True
-        result = _estimate(objective, settings, max_iterations, progress, outcome.began)
+        result = _estimate(objective, settings, max_iterations, progress, outcome.began, finished)
     note = (
         f"With the errors as given, chi2 stayed at {min(record.chi2 for record in outcome.history):.3g} or more in"
         f" {len(outcome.history) - 1} iterations. So the errors and the outliers were estimated from the data."
     )
     return replace(result, notes=(note, *result.notes))
+
+
+@ranks.all_or_none()
+def solve_with_unknown_errors(
+    problem: Problem, progress: Callable[[Record], None] | None, tolerated: float = 0.0
+) -> Result:
+    """Estimate the errors and the weight from the first step on. The stated errors are the least that there can be.
+
+    `tolerated` is as for `EmpiricalBayes`. There may be no change, so it is then no fault if no model explains much.
+    """
+    began, progress = perf_counter(), None if ranks.count() > 1 and ranks.rank() else progress
+    with threads.blas_threads(1):
+        objective = Objective(problem)
+        settings = 1.0, not objective.penalty.families, True, tolerated
+        return _estimate(objective, settings, 100, progress, began, lambda _: None)
 
 
 def _require_defaults(method: Method | None, weight: float | Rule | None) -> None:
@@ -79,10 +101,11 @@ def _require_defaults(method: Method | None, weight: float | Rule | None) -> Non
 
 def _estimate(
     objective: Objective,
-    settings: tuple[float, bool, bool],
+    settings: tuple[float, bool, bool] | tuple[float, bool, bool, float],
     max_iterations: int,
     progress: Callable[[Record], None] | None,
     began: float,
+    finished: Callable[[Any], None],
 ) -> Result:
     """Solve by `EmpiricalBayes` with these settings."""
     from backsolve.methods.empirical_bayes.run import EmpiricalBayes, EmpiricalBayesRun
@@ -92,7 +115,10 @@ def _estimate(
     outcome = minimize(objective, method, method, max_iterations, progress, began)
     run = outcome.run
     assert isinstance(run, EmpiricalBayesRun)
-    outcome.stop = judge(outcome.stop, outcome.history[-1], run.iterate, run.errors, run.scatter)
+    outcome.stop = judge(
+        outcome.stop, outcome.history[-1], run.iterate, run.errors, inf if method.tolerated else run.scatter
+    )
+    finished(run.iterate)
     result = _result(objective, outcome, run.iterate, method.name, "")
     columns = {} if run.errors is None else {"error": run.errors.sd, "outlier": 1.0 * run.errors.outliers}
     return replace(result, labels=result.labels | columns, estimates=summarize(run.iterate, run.errors))

@@ -1,34 +1,31 @@
 """From a survey to an image."""
 
+import os
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 
-from backsolve.arrays import Array
 from backsolve.errors import InputError
-from backsolve.inverse.observations import Observations
-from backsolve.inverse.problem import Problem, data_sets
-from backsolve.inverse.regularizers import H1, L2, Huber, Learned, Regularizer, TotalVariation
-from backsolve.inverse.result import Estimates, Record, Result, median_misfit
-from backsolve.inverse.sensors import suspect_sensors
+from backsolve.files import knowledge
+from backsolve.files.knowledge import TableSource
+from backsolve.inverse.objective import Point
+from backsolve.inverse.problem import Problem
+from backsolve.inverse.regularizers import Regularizer
+from backsolve.inverse.result import Record, Result
+from backsolve.mesh.mesh import Mesh
 from backsolve.methods.driver import solve
 from backsolve.methods.reduced.newton_cg import GaussNewton
 from backsolve.methods.weight_rules.contract import Rule
-from backsolve.parallel import threads
-from backsolve.physics.resistivity.forward.model import ResistivityModel
-from backsolve.physics.resistivity.forward.selection import resistivity_model
-from backsolve.physics.resistivity.meshing.survey_mesh import MeshOptions
+from backsolve.physics.resistivity.meshing.water import water_setting
 from backsolve.physics.resistivity.survey.data import Survey
-from backsolve.physics.resistivity.survey.halfspace import apparent_resistivities
-from backsolve.physics.resistivity.survey.screening import screen, screen_geometry, with_errors, with_signs
-from backsolve.workflows.cropping import cropped
-
-_LAYERED = 1e6  # the weight of horizontal change in a sounding
-_CONTRAST = 100.0  # how far a plausible resistivity may lie beyond the apparent ones
+from backsolve.workflows.resistivity.cropping import cropped
+from backsolve.workflows.resistivity.image import as_image
+from backsolve.workflows.resistivity.problem import prepare
+from backsolve.workflows.resistivity.setting import Setting
 
 
 def survey_problem(
@@ -47,7 +44,8 @@ def survey_problem(
         regularizer: On ln ρ: `H1()` by default, or such as `TotalVariation()` or `LearnedMatern()`.
         robust: Whether to use Huber's misfit, which outliers sway less. False by default.
     """
-    return _prepare(survey, error, regularizer, robust, MeshOptions())[0]
+    _require_survey(survey)
+    return prepare(survey, error, regularizer, robust, Setting()).problem
 
 
 def invert(
@@ -62,6 +60,14 @@ def invert(
     depth: float | None = None,
     colour_range: tuple[float, float] | None = None,
     cell: float | None = None,
+    ip: bool = False,
+    water: float | tuple[float, float] | None = None,
+    interfaces: TableSource | None = None,
+    logs: TableSource | None = None,
+    regions: TableSource | None = None,
+    closed: bool = False,
+    height: float | None = None,
+    mesh: Mesh | str | os.PathLike[str] | None = None,
 ) -> Result:
     """Image the resistivity under a survey, in 2D for a line and otherwise in 3D.
 
@@ -78,6 +84,22 @@ def invert(
         depth: How deep below the surface the image goes, in metres. By default 0.4 of the widest array's length.
         colour_range: The ends (low, high) of the colour scale in pictures, in Ω·m. By default they follow the image.
         cell: The width of the imaged cells at the electrodes, in metres. By default half their spacing.
+        ip: Whether to image the survey's induced polarization too, as `chargeability` or `phase` in the survey's unit.
+            False by default.
+        water: The height up to which water covers the ground, or that and its resistivity. Without that, the unknown
+            `water` is found. Electrodes above the survey's topography float. By default there is no water.
+        interfaces: Across which the resistivity may jump. Like the next two it is a table: a file, or a dictionary of
+            columns. These are `z` or `depth`, and perhaps `x`, `y` and `name`. By default there are none.
+        logs: Samples from boreholes, as further data: `x`, in 3D `y`, `z` or `depth`, `resistivity`, and perhaps its
+            relative `error`. By default there are none.
+        regions: Each with a fixed `resistivity`, or a `lower` or `upper` bound. It is a box with any of the sides
+            `left`, `right`, `front`, `back`, `zmin`, `zmax` and the depths `top` and `bottom`, or the region of the
+            `mesh` that has this `name`. By default there are none.
+        closed: Whether the electrodes lie on the rim of a body, such as a trunk or a column. False by default.
+        height: Of a closed body, in metres. In a section it is the electrodes' length, or inf for points on a long
+            body. By default a note says what was assumed.
+        mesh: Triangles or tetrahedra to image on, or their file. The resistivity may jump between their regions. By
+            default a mesh is made.
 
     Returns:
         A result with the unknown `resistivity`, in Ω·m. Its `notes` say what was assumed and which readings were
@@ -90,107 +112,38 @@ def invert(
         and 0.0 < colour_range[0] < colour_range[1] < np.inf
     ):
         raise InputError(f"the range of the colours is two resistivities with 0 < low < high, not {colour_range}")
-    problem, model, used = _prepare(survey, error, regularizer, robust, MeshOptions(depth=depth, cell=cell))
-    result = solve(problem, GaussNewton(tolerance=0.02), weight=weight, progress=progress)
+    level, of_water = water_setting(water)
+    if isinstance(mesh, str | os.PathLike):
+        from backsolve.files.meshes import read_mesh
+
+        mesh = read_mesh(mesh)
+    if not (mesh is None or isinstance(mesh, Mesh)):
+        raise InputError(f"the mesh is a file, or what read_mesh gives; not {type(mesh).__name__}")
+    known = [None if interfaces is None else knowledge.read_interfaces(interfaces)]
+    known += [None if regions is None else knowledge.read_regions(regions)]
+    setting = Setting(depth, cell, level, of_water, bool(closed), height, mesh, mesh is not None, *known)
+    _require_survey(survey)
+    if ip:
+        from backsolve.workflows.resistivity.polarization import polarization_of, with_polarization
+
+        polarization_of(survey)
+    job = prepare(survey, error, regularizer, robust, setting, None if logs is None else knowledge.read_logs(logs))
+    last: deque[Point] = deque(maxlen=int(bool(ip)))
+    result = solve(job.problem, GaussNewton(tolerance=0.02), weight=weight, progress=progress, finished=last.append)
+    if level is not None and of_water is None and weight is None and result.success:
+        from backsolve.workflows.resistivity.free_water import with_unbiased_water
+
+        result = with_unbiased_water(result, job, progress, last.append)
     if uncertainty:
         from backsolve.uncertainty.posterior import Posterior
 
-        result = Posterior(problem, result).annotated()
-    ends = None if colour_range is None else (float(colour_range[0]), float(colour_range[1]))
-    image = replace(result.unknowns["resistivity"], unit="Ω·m", logarithmic=True, colour_range=ends)
-    if "coverage" in image.extras:
-        density = model.survey_mesh.without_padding(image.extras["coverage"])
-        image = replace(image, extras=image.extras | {"coverage": density / density.max()})
-    factors, stated = model.geometric_factors, np.asarray(data_sets(problem)[0][1].sd, dtype=float)
-    labels = {
-        "error": result.labels.get("error", stated),
-        "k": factors,
-        "rhoa_observed": factors * result.observed,
-        "rhoa_predicted": factors * result.predicted,
-        "outlier": result.labels.get("outlier", np.zeros(len(factors))),
-    }
-    result = replace(
-        result,
-        unknowns={"resistivity": image},
-        labels={name: result.labels[name] for name in "abmn"} | labels,
-        axes="xz" if result.mesh.dimension == 2 else "xyz",
-        notes=(*used.notes, *model.geometry.notes, *result.notes),
-    )
-    result = _with_account(result, survey, stated)
+        result = Posterior(job.problem, result).annotated()
+    result = as_image(result, job, survey, colour_range)
+    if ip:
+        result = with_polarization(result, last.pop(), job.survey, job.regularizer, uncertainty, progress)
     return replace(result if depth is None else cropped(result, depth), seconds=perf_counter() - began)
 
 
-def _with_account(result: Result, survey: Survey, stated: Array) -> Result:
-    """The result with all of its `estimates`, also where the errors were those `stated`.
-
-    An electrode is suspect too if it accounts for many of the readings that were dropped as zero or negative.
-    """
-    plain = Estimates(n_outliers=0, suspects=(), relative_error=float(np.median(stated)), absolute_error=0.0)
-    found = plain | result.estimates
-    found["median_misfit_percent"] = median_misfit(result.observed, result.predicted)
-    survey = with_signs(screen_geometry(survey))
-    dropped = ~(apparent_resistivities(survey) > 0.0)
-    dead = set((suspect_sensors(1.0 * dropped, survey.readings)[0] + 1).tolist()) - set(found["suspects"])
-    found["suspects"] = tuple(sorted(dead | set(found["suspects"])))
-    numbers = ", ".join(map(str, sorted(dead)))
-    note = f" Suspect electrode{'s' * (len(dead) > 1)}, for many zero or negative readings: {numbers}."
-    return replace(result, estimates=found, message=result.message + note * bool(dead))
-
-
-def _is_sounding(survey: Survey) -> bool:
-    """Whether all readings lie along the surface about one midpoint."""
-    places = survey.electrodes[survey.readings]
-    level = len(places) > 2 and survey.readings.min() >= 0 and np.ptp(places[..., -1]) < np.ptp(places[..., 0])
-    return bool(level and np.ptp(places.mean(axis=1), axis=0).max() < 1e-3 * np.ptp(places, axis=(0, 1)).max())
-
-
-def _with_first_guesses(prior: Any, survey: Survey, model: ResistivityModel, median: float) -> Regularizer:
-    """A `LearnedMatern` about the median apparent resistivity, unless it has a reference. A sounding's is layered."""
-    if prior.length is None and _is_sounding(survey):
-        *wide, deep = np.ptp(model.space.mesh.points, axis=0)
-        prior = replace(prior, length=(*[10.0 * max(wide)] * len(wide), 0.3 * deep))
-    regularizer: Regularizer = replace(prior, reference=median) if prior.reference is None else prior
-    return regularizer
-
-
-def _prepare(
-    survey: Survey, error: float | None, regularizer: Regularizer | None, robust: bool, options: MeshOptions
-) -> tuple[Problem, ResistivityModel, Survey]:
-    """The problem, its model, and the survey of the readings that are used."""
+def _require_survey(survey: Survey) -> None:
     if not isinstance(survey, Survey):
         raise InputError(f"expected a Survey, as read_survey gives, not {type(survey).__name__}")
-    survey = with_errors(screen(survey), error)
-    with threads.blas_threads(1):
-        model = resistivity_model(survey, options)
-        if survey.resistance is not None:
-            negative = model.geometric_factors * survey.resistance <= 0
-            if negative.any():
-                survey = survey.without(negative, "the apparent resistivity is negative")
-                del model
-                model = resistivity_model(survey, options)
-        factors = model.geometric_factors
-    errors = survey.error
-    assert errors is not None
-    resistance = survey.resistance
-    if resistance is None:
-        assert survey.apparent_resistivity is not None
-        resistance = survey.apparent_resistivity / factors
-    low, middle, high = np.percentile(np.abs(factors * resistance), [2, 50, 98])
-    if isinstance(regularizer, L2) and regularizer.reference is None:
-        regularizer = replace(regularizer, reference=middle)
-    regularizer = H1() if regularizer is None else regularizer
-    if _is_sounding(survey) and isinstance(regularizer, H1 | TotalVariation | Huber) and regularizer.directions is None:
-        regularizer = replace(regularizer, directions=(*[_LAYERED] * (model.space.mesh.dimension - 1), 1.0))
-        survey = survey.noting("All readings share one midpoint, as in a sounding, so the ground is taken as layered.")
-    if isinstance(regularizer, Learned):
-        regularizer = _with_first_guesses(regularizer, survey, model, middle)
-    problem = Problem(
-        model,
-        Observations(None, resistance, errors, relative=True),
-        regularizer,
-        start=middle,
-        robust=robust,
-        estimate_errors=error is None,
-        plausible=(low / _CONTRAST, high * _CONTRAST),
-    )
-    return problem, model, survey

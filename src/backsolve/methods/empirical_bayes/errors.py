@@ -50,19 +50,25 @@ class ErrorEstimate:
 
 
 def estimate_errors(
-    point: Point, model: LinearModel, earlier: ErrorEstimate | None, free_weight: bool
+    point: Point, model: LinearModel, earlier: ErrorEstimate | None, free_weight: bool, tolerated: float = 0.0
 ) -> tuple[ErrorEstimate, float]:
-    """The estimate, and the factor by which the weight should change; that is 1 unless `free_weight`."""
+    """The estimate, and the factor by which the weight should change; that is 1 unless `free_weight`.
+
+    Outliers are judged as if no error were less than `tolerated`. With that, the start's largest residuals may be the
+    signal, as in a change between dates, so at first none is doubted for its size.
+    """
     misfit, sampling = point.objective.misfit, point.objective.sampling
     residual = point.fit.residual * misfit.sd
     images = (point.fit.slope * misfit.sd)[:, None] * model.images
     size = np.maximum(np.abs(point.predicted), 1e-6 * np.median(np.abs(sampling.values)) + 1e-150)
     shapes = np.column_stack([size**2, np.ones_like(size)]) / (size[:, None] ** 2 if misfit.relative else 1.0)
+    shapes[sampling.labels.get("set", np.ones_like(size)) > 1.0] = 0.0
     stated, measure, sensors, factor = sampling.sd**2, sampling.measure, sampling.sensors_of_data(), 1.0
     variances: Array
     if earlier is None:
         scatter = stated + np.median(2.2 * residual**2)
         variances, good = np.zeros(2), _good(residual, scatter, scatter, _FIRST_SHARE)
+        good = np.full_like(good, 1.0 - _FIRST_SHARE) if tolerated else good
         if free_weight:  # from too rough a model, for among the smooth ones is a local maximum that calls all noise
             weighted = np.sqrt(good * measure / stated)[:, None] * images
             squares = np.linalg.eigvalsh(weighted.T @ weighted)[::-1]
@@ -89,7 +95,8 @@ def estimate_errors(
         noise = stated + shapes @ variances
         huber = _huber(left_out / np.sqrt(noise + spread))
         suspects, shares = suspect_sensors(1.0 - good, sensors)
-        good = _good(left_out, _LENIENCE**2 * (noise + spread), noise, shares)
+        noise_allowed = np.maximum(noise, tolerated**2)
+        good = _good(left_out, _LENIENCE**2 * (noise_allowed + spread), noise_allowed, shares)
     relative, absolute = np.sqrt(variances).tolist()
     return ErrorEstimate(relative, absolute, np.sqrt(noise), good, suspects), factor
 

@@ -30,11 +30,13 @@ class EmpiricalBayes:
         weight: The regularization weight, or the first guess at it.
         free_weight: Whether the weight is estimated.
         errors: Whether errors and outliers are estimated.
+        tolerated: For data that measure a change from the start: an error that never makes an outlier of one.
     """
 
     weight: float
     free_weight: bool
     errors: bool
+    tolerated: float = 0.0
     name: ClassVar[str] = "Gauss-Newton-CG with empirical Bayes"
 
     def begin(self, objective: Objective, variable: Array) -> "EmpiricalBayesRun":
@@ -96,7 +98,7 @@ class EmpiricalBayesRun:
         if self._settings.errors:
             earlier, (errors, factor) = (
                 self.errors,
-                estimate_errors(point, model, self.errors, self._settings.free_weight),
+                estimate_errors(point, model, self.errors, self._settings.free_weight, self._settings.tolerated),
             )
             self._evidence_weight = max(factor * self._evidence_weight, self._least_weight)
             self._adopt(errors, penalty.hyperparameters)

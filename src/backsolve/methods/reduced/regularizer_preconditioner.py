@@ -16,6 +16,7 @@ from backsolve.methods.reduced.krylov_model import WeightedInverse
 
 _TOLERANCE = 1e-4  # of a solve by multigrid
 _SLACK = 1e-6  # the share of an unregularized unknown's curvature taken to be left when the others adapt
+_NUMBER = 1e-3  # the same share, for a single number in CG
 
 
 class RegularizerPreconditioner:
@@ -112,8 +113,16 @@ class RegularizerPreconditioner:
         return (lambda block, transposed: (scales * half(block, transposed).T).T) if floor.any() else half
 
     def at(self, point: Point, weight: float) -> Operator:
-        """The preconditioner at this point and weight."""
-        return self.inverse(self.mass_diagonal(point, weight), weight)
+        """The preconditioner at this point and weight.
+
+        A field can make up for nearly all of a change in a number beside it. Too little curvature for the number costs
+        CG one iteration, whereas too much hides from it how far the objective could still fall.
+        """
+        diagonal = self.mass_diagonal(point, weight)
+        if not diagonal.all():
+            for group in self.objective.penalty.groups(regularized=False):
+                diagonal[group] *= _NUMBER if len(group) == 1 else 1.0
+        return self.inverse(diagonal, weight)
 
     def at_any_weight(self, point: Point, weight: float) -> WeightedInverse:
         """The preconditioner at this point and weight, which is scaled for any other."""

@@ -53,6 +53,7 @@ class ResistivityModel(SurveyModel):
     ) -> None:
         super().__init__(survey, geometry.electrodes, geometry.notes, waves)
         self.geometry, self.survey_mesh = geometry, survey_mesh
+        self.axes = "xz" if survey_mesh.places.shape[1] == 2 else "xyz"
         with phase("Meshing"):
             self._rows = decompose(geometry.readings, survey_mesh.places, self._cost)
             self._electrodes = [electrodes_of(geometry.readings[rows]) for rows in self._rows]

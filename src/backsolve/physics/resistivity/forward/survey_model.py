@@ -33,6 +33,10 @@ class SurveyModel(Picklable, ABC):
     """
 
     maps = Log()
+    axes: str
+    """The names of the image's coordinates."""
+    closed = False
+    """Whether the image is a whole body, which no current leaves."""
     space: Space
     """The `resistivity` of the cells, and perhaps that of the `water`."""
     _rows: list[Indices]

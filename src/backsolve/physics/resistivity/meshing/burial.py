@@ -79,9 +79,7 @@ def bury(
     why = ", for they stand above one another" if guessed else ""
     flat = "" if np.ptp(marks[:, -1]) else f" The ground is taken as level at z = {marks[0, -1]:g}."
     notes = [f"{count} electrodes are buried{why}.{flat}"] * bool(count)
-    notes += [f"{floating} electrodes float above the bed. If they lie on it, give their heights."] * bool(
-        floating
-    )
+    notes += [f"{floating} electrodes float above the bed. If they lie on it, give their heights."] * bool(floating)
     return Burial(marks, terrain, depth, tuple(notes))
 
 

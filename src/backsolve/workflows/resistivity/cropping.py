@@ -14,7 +14,7 @@ from backsolve.mesh.mesh import Mesh, logical_grid
 
 def cropped(result: Result, depth: float) -> Result:
     """The result with the cells above this depth. The lowest layer of them ends at it."""
-    mesh, image = result.mesh, result.unknowns["resistivity"]
+    mesh = result.mesh
     layers, depths = cell_layers(mesh)
     count = int(np.searchsorted(depths, depth * (1.0 - 1e-9)))
     if count >= len(depths):
@@ -29,6 +29,10 @@ def cropped(result: Result, depth: float) -> Result:
     else:
         used, cells = np.unique(mesh.cells[kept], return_inverse=True)
         mesh = Mesh(points[used], cells.reshape(kept.sum(), -1), regions=dict(list(mesh.regions.items())[:count]))
-    extras = {name: column[kept] for name, column in image.extras.items()}
-    image = replace(image, values=image.values[kept], points=mesh.centres, extras=extras)
-    return replace(result, mesh=mesh, unknowns={"resistivity": image})
+    unknowns = dict(result.unknowns)
+    for name, image in unknowns.items():
+        if image.kind == "cells":
+            extras = {key: column[kept] for key, column in image.extras.items()}
+            unknowns[name] = replace(image, values=image.values[kept], points=mesh.centres, extras=extras)
+    stages = {name: replace(stage, mesh=mesh) for name, stage in result.stages.items()}
+    return replace(result, mesh=mesh, unknowns=unknowns, stages=stages, state=result.state | {"shown": kept})

@@ -1,0 +1,56 @@
+"""The readings of a repeated survey, matched from date to date."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from backsolve.arrays import Array, Indices
+from backsolve.errors import InputError
+from backsolve.physics.resistivity.meshing.burial import nearest_distances
+from backsolve.physics.resistivity.survey.data import POLE, Survey
+from backsolve.physics.resistivity.survey.halfspace import buried
+from backsolve.physics.resistivity.survey.joining import with_axes
+from backsolve.physics.resistivity.survey.repeats import equivalent_readings, merge
+from backsolve.physics.resistivity.survey.screening import screen_geometry
+
+_SAME_PLACE = 0.25  # of the distance to the next electrode
+
+
+def usable(survey: Survey) -> Survey:
+    """One reading for each set of four electrodes that has a value."""
+    survey = screen_geometry(survey)
+    values = survey.apparent_resistivity if survey.resistance is None else survey.resistance
+    if values is None:
+        raise InputError("the survey has no measured values: it needs r, rhoa, or u and i")
+    with np.errstate(all="ignore"):
+        return merge(survey.without(~np.isfinite(values) | (values == 0.0), "the value is zero, or not finite"))
+
+
+def extended(plan: Survey, survey: Survey) -> tuple[Survey, Indices, Array]:
+    """The plan with any electrodes and readings that it lacks; and for each of the survey's readings, its row there and
+    the sign by which their resistances differ."""
+    from scipy.spatial import KDTree
+
+    axes = plan.electrodes.shape[1]
+    if survey.electrodes.shape[1] > axes:
+        raise InputError("its electrodes have a coordinate y, but those of the first date lie on a line in x and z")
+    survey, places = with_axes(survey, axes), np.unique(plan.electrodes, axis=0)
+    distance, number = KDTree(plan.electrodes).query(survey.electrodes)
+    gaps = nearest_distances(places)[KDTree(places).query(survey.electrodes)[1]]
+    used = np.isin(np.arange(len(number)), survey.readings)
+    new = used & (distance > _SAME_PLACE * gaps)
+    if new.sum() > 0.5 * used.sum():
+        raise InputError(
+            f"{new.sum()} of its {used.sum()} electrodes are not where those of the first date are;"
+            " place all dates by the same table of electrodes and the same topography"
+        )
+    number[new] = len(plan.electrodes) + np.arange(new.sum())
+    both = replace(
+        plan,
+        electrodes=np.vstack([plan.electrodes, survey.electrodes[new]]),
+        readings=np.vstack([plan.readings, np.append(number, POLE)[survey.readings]]),
+        buried=None if plan.buried is None else np.append(plan.buried, buried(survey)[new]),
+    )
+    group, first, sign, _ = equivalent_readings(both)
+    rows = group[len(plan.readings) :]
+    return replace(both, readings=both.readings[first]), rows, sign[len(plan.readings) :] * sign[first[rows]]
