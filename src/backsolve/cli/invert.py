@@ -4,16 +4,39 @@ from pathlib import Path
 from typing import Any
 
 import click
-from click.core import ParameterSource
 
 from backsolve.cli import options
 from backsolve.cli.resume import Resumable
-from backsolve.cli.terminal import finish, naming, progress
+from backsolve.cli.terminal import finish
 from backsolve.errors import InputError
+from backsolve.files import outputs
+
+_OWN = "\0"  # stands for the value of a bare --ip, and is no file's name
+_SURVEY_ONLY = ("vertical_weight", "depth", "cell", "colour_range", "ip", "ip_unit", "ip_error", "time_lapse", "after")
+_SETTING = ("change_error", "water", "interfaces", "logs", "regions", "closed", "height", "mesh")
 
 
-@click.command(cls=Resumable)
-@click.argument("file", type=options.PATH)
+class _Invert(Resumable):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Leaves `ip` as None, True or a path. If the only file follows --ip, that is the survey."""
+        rest, given = super().parse_args(ctx, args), ctx.params
+        if ctx.resilient_parsing:
+            return rest
+        given["ip"] = True if given["ip"] == _OWN else None if given["ip"] is None else Path(given["ip"])
+        if given["file"] is None:
+            if not isinstance(given["ip"], Path):
+                raise click.MissingParameter(ctx=ctx, param=self.params[0])
+            given["file"], given["ip"] = given["ip"], True
+        return rest
+
+    def further_outputs(self, given: dict[str, Any]) -> list[str]:
+        names = [outputs.stage_table(stage) for stage in ("ip", "logs") if given[stage]]
+        dated = [outputs.CHANGE, outputs.SERIES, outputs.SERIES_FOLDER, outputs.stage_table("dates")]
+        return names + dated * bool(given["time_lapse"] or given["after"])
+
+
+@click.command(cls=_Invert)
+@click.argument("file", type=options.PATH, required=False, metavar="FILE")
 @options.more_files
 @options.folder
 @click.option(
@@ -38,6 +61,56 @@ from backsolve.errors import InputError
 @click.option("--cell", type=float, metavar="METRES", help="The width of the imaged cells. [default: half the spacing]")
 @click.option("--range", "colour_range", metavar="LOW,HIGH", help="The ends of the colour scale, in ohm metres.")
 @options.survey
+@click.option(
+    "--ip",
+    metavar="[FILE]",
+    is_flag=False,
+    flag_value=_OWN,
+    help="Image the induced polarization too: the survey's own values, or those of this file.",
+)
+@click.option(
+    "--ip-unit",
+    type=click.Choice(["mV/V", "%", "V/V", "ms", "mrad", "rad", "deg"]),
+    help="What the IP values are in. [default: the file's, else a note says]",
+)
+@click.option(
+    "--ip-error",
+    type=float,
+    metavar="SD",
+    help="The error of each IP value, in its unit. [default: the file's, else estimated]",
+)
+@click.option("--time-lapse", is_flag=True, help="The files are dates, in order: image the change from the first.")
+@click.option("--after", type=options.PATH, metavar="DIR", help="Add the files as later dates to the result in DIR.")
+@click.option(
+    "--change-error",
+    metavar="FRACTION",
+    help="The error of a reading's ratio between two dates, such as 1%. [default: estimated for each date]",
+)
+@click.option(
+    "--water",
+    metavar="LEVEL[,RHO]",
+    help="Water covers the ground up to this height. Without its resistivity in ohm metres, that is found.",
+)
+@click.option(
+    "--interfaces", type=options.PATH, metavar="TABLE", help="Where the resistivity may jump: x, y, z or depth, name."
+)
+@click.option(
+    "--logs", type=options.PATH, metavar="TABLE", help="Borehole samples: x, y, z or depth, resistivity, error."
+)
+@click.option(
+    "--regions",
+    type=options.PATH,
+    metavar="TABLE",
+    help="Boxes, or regions of the mesh, each with a fixed resistivity or a lower or upper bound.",
+)
+@click.option("--closed", is_flag=True, help="The electrodes lie on the rim of a body, such as a trunk or a column.")
+@click.option(
+    "--height",
+    type=float,
+    metavar="METRES",
+    help="Of a closed body. In a section it is the electrodes' length, or inf for points on a long body.",
+)
+@click.option("--mesh", type=options.PATH, metavar="FILE", help="Image on these triangles or tetrahedra.")
 @click.option("--tank", type=options.PATH, metavar="NAME", help="FILE is from a tank: ktc2023, kit4, or a TOML file.")
 @click.option("--reference", type=options.PATH, metavar="FILE", help="The tank with water alone.")
 @click.option("--absolute", is_flag=True, help="Take only the contacts from the reference, and fit the voltages.")
@@ -45,68 +118,32 @@ from backsolve.errors import InputError
 @options.uncertainty
 @options.no_report
 @options.overwrite
-def invert(
-    file: Path,
-    more: tuple[Path, ...],
-    output: Path,
-    error: str | None,
-    weight: str | None,
-    regularizer: str,
-    vertical_weight: float,
-    robust: bool,
-    depth: float | None,
-    cell: float | None,
-    colour_range: str | None,
-    tank: Path | None,
-    reference: Path | None,
-    absolute: bool,
-    pixels: int | None,
-    uncertainty: bool,
-    no_report: bool,
-    overwrite: bool,
-    **reading: Any,
-) -> None:
+def invert(file: Path, more: tuple[Path, ...], output: Path, no_report: bool, overwrite: bool, **given: Any) -> None:
     """Image the resistivity under the survey in FILE, or the conductivity in a tank.
 
-    Several files make one survey, in which electrodes in one place are one electrode.
+    Several files make one survey, in which electrodes in one place are one electrode. With --time-lapse or --after
+    each file is a date.
     """
     from backsolve.workflows import folder
 
-    if tank is not None or file.suffix.lower() == ".mat":
+    if given["tank"] is not None or file.suffix.lower() == ".mat":
         from backsolve.cli.tank import image_tank
 
-        _refuse("a tank", "vertical_weight", "depth", "cell", "colour_range", *reading)
+        options.refuse("a tank", *_SURVEY_ONLY, *_SETTING, *options.READING)
         if more:
             raise InputError("a tank takes one file; give that of the water alone with --reference")
         result = image_tank(click.get_current_context())
     else:
-        from backsolve.physics.resistivity.meshing.geometry_2d import dimension
-        from backsolve.workflows import inversion
+        from backsolve.cli.survey import image_survey
 
-        _refuse("a survey; it goes with --tank", "reference", "absolute", "pixels")
-        relative_error, rule = options.fraction("--error", error), options.weight_rule(weight)
-        survey = options.read_files([file, *more], reading).survey
-        chosen = options.regularizer_named(regularizer, vertical_weight, dimension(survey))
-        with naming(file, *more):
-            result = inversion.invert(
-                survey,
-                error=relative_error,
-                weight=rule,
-                regularizer=chosen,
-                robust=robust,
-                depth=depth,
-                cell=cell,
-                colour_range=None if colour_range is None else options.numbers("--range", colour_range, 2),
-                uncertainty=uncertainty,
-                progress=progress(),
-            )
-    title = " + ".join(path.name for path in (file, *more))
+        options.refuse("a survey; it goes with --tank", "reference", "absolute", "pixels")
+        result = image_survey(click.get_current_context())
+    names = [path.name for path in (file, *more)]
+    if given["after"]:
+        title = f"the dates up to {names[-1]}"
+    elif given["time_lapse"]:
+        title = f"{names[0]} to {names[-1]}"
+    else:
+        title = " + ".join(names + ([given["ip"].name] if isinstance(given["ip"], Path) else []))
     folder.save(result, output, report=not no_report, title=title, overwrite=overwrite)
     finish(result, output)
-
-
-def _refuse(what: str, *names: str) -> None:
-    context = click.get_current_context()
-    for option in context.command.params:
-        if option.name in names and context.get_parameter_source(option.name) is not ParameterSource.DEFAULT:
-            raise InputError(f"{option.opts[0]} does not apply to {what}")

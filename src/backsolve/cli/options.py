@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
 from backsolve.cli.terminal import naming
 from backsolve.errors import InputError
@@ -55,6 +56,20 @@ _SURVEY_OPTIONS = (
     click.option("--keep-stacking-error", metavar="MIN,MAX", help="Keep these stacking errors, such as ,5%."),
     click.option("--keep-distance", metavar="MIN,MAX", help="Keep the readings within this stretch of the line."),
 )
+READING: tuple[str, ...] = ("electrodes", "topography", "spacing", "buried", "drop_electrodes", "remote")
+READING += ("keep_rhoa", "keep_k", "keep_stacking_error", "keep_distance")
+
+
+def is_given(name: str) -> bool:
+    """Whether the command line has this option."""
+    return click.get_current_context().get_parameter_source(name) is not ParameterSource.DEFAULT
+
+
+def refuse(what: str, *names: str) -> None:
+    """Raise an error if the command line has one of these options."""
+    for option in click.get_current_context().command.params:
+        if option.name in names and is_given(option.name):
+            raise InputError(f"{option.opts[0]} does not apply to {what}")
 
 
 def survey(command: Any) -> Any:
@@ -64,14 +79,14 @@ def survey(command: Any) -> Any:
     return command
 
 
-def read_files(files: Sequence[Path], reading: Mapping[str, Any]) -> "SurveyFile":
-    """The files as one survey, placed and edited as the options of `survey` say."""
+def read_files(files: Sequence[Path], reading: Mapping[str, Any], level: float | None = None) -> "SurveyFile":
+    """The files as one survey, placed and edited as the options of `survey` say, under water up to this level."""
     from backsolve.files.surveys import open_survey
     from backsolve.physics.resistivity.survey.data import POLE
     from backsolve.physics.resistivity.survey.editing import edit_survey
 
     ranges = {name: _range(name, text) for name, text in reading.items() if name.startswith("keep_")}
-    opened = open_survey(files, reading["electrodes"], reading["topography"], reading["spacing"])
+    opened = open_survey(files, reading["electrodes"], reading["topography"], reading["spacing"], level)
     whole = with_buried(opened.survey, reading["buried"])
     dropped = _electrodes(whole, "--drop-electrodes", reading["drop_electrodes"])
     remote = []
@@ -141,12 +156,24 @@ def fraction(option: str, text: str | None, zero: bool = False) -> float | None:
     return value
 
 
-def numbers(option: str, text: str, count: int) -> Any:
+def water(text: str | None) -> float | tuple[float, float] | None:
+    """LEVEL or LEVEL,RHO."""
+    if text is None:
+        return None
+    with suppress(ValueError):
+        level, *rest = map(float, text.split(","))
+        if abs(level) < inf and len(rest) < 2 and all(0.0 < value < inf for value in rest):
+            return (level, rest[0]) if rest else level
+    raise InputError(f"--water takes a height, and perhaps a positive resistivity, such as 0 or 0,25, not {text!r}")
+
+
+def numbers(option: str, text: str, *counts: int) -> Any:
     try:
         values = tuple(float(word) for word in text.split(","))
     except ValueError:
         values = ()
-    if len(values) != count:
+    if len(values) not in counts:
+        count = " or ".join(map(str, counts))
         raise InputError(f"{option} takes {count} numbers with commas between them, not {text!r}")
     return values
 

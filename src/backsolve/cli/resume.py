@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -30,9 +31,13 @@ class Resumable(click.Command):
         ctx.meta["backsolve.arguments"] = tuple(args)
         return super().parse_args(ctx, args)
 
+    def further_outputs(self, given: dict[str, Any]) -> list[str]:
+        """The files that the command writes with these parameters, besides those of every result."""
+        return []
+
     def invoke(self, ctx: click.Context) -> None:
         folder, overwrite = ctx.params["output"], ctx.params["overwrite"]
-        claim(folder, overwrite)
+        claim(folder, overwrite, self.further_outputs(ctx.params))
         if (folder / CHECKPOINT / STATE).exists() and not overwrite:
             raise InputError(f"{folder} holds an unfinished run; use backsolve resume, or --overwrite to start again")
         self.work(ctx, Job(str(self.name), ctx.meta["backsolve.arguments"], os.getcwd()), folder, new=True)
@@ -128,12 +133,12 @@ def resume(ctx: click.Context, folder: Path, weight: str | None, output: Path | 
         end = job.arguments.index("--") if "--" in job.arguments else len(job.arguments)
         arguments = (*job.arguments[:end], f"--weight={weight}", *job.arguments[end:])
         job = Job(job.command, arguments, job.directory, job.token if has_state else job.follows)
-    if finished or target != folder:
-        claim(target, overwrite)
-    if target != folder:
-        refuse_existing(target / CHECKPOINT / STATE, overwrite)
-        checkpoint.copy(folder, target)
     with command.make_context(job.command, list(job.arguments), ctx.parent) as inner:
+        if finished or target != folder:
+            claim(target, overwrite, command.further_outputs(inner.params))
+        if target != folder:
+            refuse_existing(target / CHECKPOINT / STATE, overwrite)
+            checkpoint.copy(folder, target)
         inner.params = {name: _from(job.directory, value) for name, value in inner.params.items()}
         command.work(inner, job, target, new=weight is not None or target != folder)
 

@@ -11,8 +11,10 @@ import numpy as np
 from backsolve.arrays import Array
 from backsolve.files.atomic import replacing, write_text
 from backsolve.files.job import FORMAT_VERSION
+from backsolve.files.outputs import stage_table
 from backsolve.files.vtu import grid_text
 from backsolve.inverse.result import Result
+from backsolve.inverse.stages import dates, first_unknowns, is_survey, own_chi2, polarization_name
 
 
 def write_summary(result: Result, path: Path) -> None:
@@ -22,7 +24,7 @@ def write_summary(result: Result, path: Path) -> None:
         "message": result.message,
         "chi2": result.chi2,
         "n_data": len(result.observed),
-        "n_parameters": len(result.parameter),
+        "n_parameters": first_unknowns(result),
         "iterations": result.iterations,
         "pde_solves": result.pde_solves,
         "seconds": round(result.seconds, 3),
@@ -34,6 +36,7 @@ def write_summary(result: Result, path: Path) -> None:
     summary |= {"chi2_by_set": result.chi2_by_set} if result.chi2_by_set else {}
     sensors = "suspect_electrodes" if "rhoa_observed" in result.labels else "suspect_sensors"
     summary |= {sensors if key == "suspects" else key: value for key, value in result.estimates.items()}
+    summary |= _of_stages(result) if is_survey(result) else {}
     few = {name: u.values for name, u in result.unknowns.items() if u.kind in ("scalar", "zones")}
     values = {"values": {name: v.item() if v.size == 1 else v.tolist() for name, v in few.items()}} if few else {}
     for name, prefix in product(few, ("", "sampled_")):
@@ -41,6 +44,34 @@ def write_summary(result: Result, path: Path) -> None:
             ends = np.column_stack([extras[f"{prefix}lower"], extras[f"{prefix}upper"]])
             values.setdefault(f"{prefix}intervals", {})[name] = (ends[0] if len(ends) == 1 else ends).tolist()
     write_text(path, json.dumps(summary | values, indent=2) + "\n")
+
+
+def _of_stages(result: Result) -> dict[str, object]:
+    """What a survey's summary says of its water, its logs, its polarization and its later dates."""
+    found: dict[str, object] = {}
+    if "water" in result.unknowns:
+        found["water_resistivity"] = float(result["water"][0])
+    if "logs" in result.stages:
+        found |= {"chi2_readings": own_chi2(result), "chi2_logs": own_chi2(result.stages["logs"])}
+    if (name := polarization_name(result)) is not None:
+        stage = result.stages["ip"]
+        found |= {"chi2_ip": stage.chi2, "ip_unit": result.unknowns[name].unit, "ip": _account(stage)}
+    if later := dates(result):
+        found["dates"] = [{"date": number} | _account(stage) for number, stage in later.items()]
+    return found
+
+
+def _account(stage: Result) -> dict[str, object]:
+    return {
+        "status": stage.status,
+        "chi2": stage.chi2,
+        "n_data": len(stage.observed),
+        "n_outliers": int(np.count_nonzero(stage.labels["outlier"])),
+        "median_error": float(np.median(stage.labels["error"])),
+        "suspect_electrodes": stage.estimates.get("suspects", ()),
+        "iterations": stage.iterations,
+        "weight": stage.weight,
+    }
 
 
 def write_table(path: Path, columns: dict[str, Array]) -> None:
@@ -58,28 +89,42 @@ def write_table(path: Path, columns: dict[str, Array]) -> None:
 
 
 def _columns(result: Result, name: str) -> dict[str, Array]:
-    """An unknown's values, and what comes with them. With several unknowns the names must differ."""
+    """An unknown's values, and what comes with them. Among several those are prefixed, but for a survey's image."""
     unknown = result.unknowns[name]
-    prefix = f"{name}_" if len(result.unknowns) > 1 else ""
+    prefix = "" if len(result.unknowns) == 1 or (is_survey(result) and name == "resistivity") else f"{name}_"
     return {name: unknown.values} | {prefix + key: column for key, column in unknown.extras.items()}
 
 
-def write_model_tables(result: Result, folder: Path) -> None:
-    """Unknowns that lie at the same points share a table. The largest table is model.csv."""
+def model_tables(result: Result) -> dict[str, dict[str, Array]]:
+    """The columns of each file. Unknowns that lie at the same points share a table, and the largest is model.csv.
+
+    A survey's water is in its summary, and its changes have a table of their own.
+    """
+    elsewhere = {"water", *(f"ratio_{number}" for number in dates(result))} if is_survey(result) else set()
     tables: list[tuple[Array, str, dict[str, Array]]] = []
     for name, unknown in sorted(result.unknowns.items(), key=lambda item: -len(item[1].values)):
+        if name in elsewhere:
+            continue
         table = next((columns for points, _, columns in tables if np.array_equal(points, unknown.points)), None)
         if table is None:
             table = dict(zip("t" if unknown.kind == "history" else result.axes, unknown.points.T, strict=False))
             tables.append((unknown.points, f"model_{name}.csv" if tables else "model.csv", table))
         table |= _columns(result, name)
-    for _, file, columns in tables:
-        write_table(folder / file, columns)
+    return {file: columns for _, file, columns in tables}
 
 
-def write_predicted(result: Result, path: Path) -> None:
-    values = {"observed": result.observed, "predicted": result.predicted, "residual": result.residual}
-    write_table(path, result.labels | values)
+def data_tables(result: Result) -> dict[str, dict[str, Array]]:
+    """The columns of predicted.csv, and of the like files of a survey's stages. All later dates share one."""
+    tables = {"predicted.csv": _fit(result)}
+    tables |= {stage_table(name): _fit(result.stages[name]) for name in ("ip", "logs") if name in result.stages}
+    if parts := [{"date": np.full(len(each.observed), n)} | _fit(each) for n, each in dates(result).items()]:
+        shared = [name for name in parts[0] if all(name in part for part in parts)]
+        tables[stage_table("dates")] = {name: np.concatenate([part[name] for part in parts]) for name in shared}
+    return tables
+
+
+def _fit(result: Result) -> dict[str, Array]:
+    return result.labels | {"observed": result.observed, "predicted": result.predicted, "residual": result.residual}
 
 
 def write_images(result: Result, folder: Path) -> None:
@@ -88,12 +133,20 @@ def write_images(result: Result, folder: Path) -> None:
             np.save(draft, result.images[name])
 
 
-def write_vtu(result: Result, path: Path) -> None:
+def spatial_points(result: Result) -> Array:
+    """The mesh's vertices, with three coordinates."""
     mesh = result.mesh
     points = np.zeros((len(mesh.points), 3))
     points[:, ["xyz".index(axis) for axis in result.axes[: mesh.dimension]]] = mesh.points
+    return points
+
+
+def write_vtu(result: Result, path: Path) -> None:
+    mesh, points = result.mesh, spatial_points(result)
     on_points, on_cells = {}, {}
     for name, unknown in result.unknowns.items():
+        if name == "water" and is_survey(result):  # it lies above the cells
+            continue
         for key, column in _columns(result, name).items():
             if unknown.kind == "nodes":
                 on_points[key] = column[: len(points)]

@@ -1,5 +1,6 @@
 """The result file: a NumPy archive of arrays, and one JSON text that says how they fit together. No pickles."""
 
+import io
 import json
 import os
 from dataclasses import fields, is_dataclass
@@ -11,6 +12,7 @@ import numpy as np
 
 from backsolve.errors import InputError
 from backsolve.files.atomic import replacing
+from backsolve.files.inputs import read_bytes
 from backsolve.files.job import FORMAT_VERSION, damaged, too_new
 from backsolve.files.outputs import RESULT_FILE
 from backsolve.inverse.result import Record, Recovered, Result
@@ -44,7 +46,9 @@ def write_archive(path: Path, content: Any) -> None:
         np.savez(draft, index=np.frombuffer(index.encode(), dtype=np.uint8), **arrays)
 
 
-def read_archive(path: Path) -> Any:
+def read_archive(path: Path, raw: bytes | None = None) -> Any:
+    """The content of the file, or of these bytes of it."""
+
     @cache
     def array(key: str) -> Any:
         return archive[key]
@@ -61,7 +65,7 @@ def read_archive(path: Path) -> Any:
         return _CLASSES[value["class"]](**{key: decode(item) for key, item in value["fields"].items()})
 
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        with path.open("rb") if raw is None else io.BytesIO(raw) as file, np.load(file, allow_pickle=False) as archive:
             index = json.loads(archive["index"].tobytes())
             if (version := index["format_version"]) <= FORMAT_VERSION:
                 return decode(index["content"])
@@ -84,7 +88,16 @@ def load(path: str | os.PathLike[str]) -> Result:
         InputError: If the file is missing, damaged or from a newer version.
     """
     file = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
-    result = read_archive(file)
+    return _as_result(read_archive(file), file)
+
+
+def load_input(path: Path) -> Result:
+    """A stored result as an input of a job, which remembers it even if its folder is then moved or overwritten."""
+    file = path if path.suffix == ".npz" and not path.is_dir() else path / RESULT_FILE
+    return _as_result(read_archive(file, read_bytes(file)), file)
+
+
+def _as_result(result: object, file: Path) -> Result:
     if not isinstance(result, Result):
         raise InputError(f"{file} holds no result")
     return result

@@ -61,3 +61,12 @@ def grid_text(points: Array, mesh: Mesh, on_points: dict[str, Array], on_cells: 
         f'<UnstructuredGrid>\n<Piece NumberOfPoints="{len(points)}" NumberOfCells="{count}">\n'
         f"{body}</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
     )
+
+
+def collection_text(files: list[str]) -> str:
+    """The text of a .pvd file, which ParaView plays with these files as the times 1, 2 and so on."""
+    steps = (f'<DataSet timestep="{n}" group="" part="0" file="{escape(file)}"/>\n' for n, file in enumerate(files, 1))
+    return (
+        '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1" byte_order="LittleEndian">\n'
+        f"<Collection>\n{''.join(steps)}</Collection>\n</VTKFile>\n"
+    )

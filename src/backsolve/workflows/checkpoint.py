@@ -77,6 +77,10 @@ class Journal:
     def __call__(self, record: Record) -> None:
         self._show(record)
 
+    def forget_later_starts(self) -> None:
+        """Of the iterates that were taken over from the job before, keep only that of the first solve."""
+        self._solves[1:] = [solve for solve in self._solves[1:] if solve.history]
+
     def recall(self) -> Checkpoint | None:
         self._current += 1
         return self._solves[self._current] if self._current < len(self._solves) else None

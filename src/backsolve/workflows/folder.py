@@ -4,10 +4,12 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+from backsolve.arrays import Array
 from backsolve.errors import InputError
 from backsolve.files import exports
 from backsolve.files.atomic import removing, replacing, write_text
-from backsolve.files.outputs import OUTPUTS, RESULT_FILE, claim
+from backsolve.files.outputs import OUTPUTS, RESULT_FILE, SERIES_FOLDER, claim
+from backsolve.files.series import series_files, write_series
 from backsolve.files.store import load, write_archive
 from backsolve.inverse.result import Result
 from backsolve.parallel import ranks
@@ -25,6 +27,8 @@ def save(
 ) -> None:
     """Write a result folder, which `load` opens: result.npz, summary.json, CSV tables and model.vtu.
 
+    A result with later dates also gets change.csv, and series.pvd for ParaView.
+
     Under mpiexec, rank 0 writes and the others wait for it.
 
     Args:
@@ -41,15 +45,25 @@ def save(
     ranks.write_once(folder, lambda: _write(result, Path(folder), report, title, overwrite))
 
 
+def _tables(result: Result) -> dict[str, dict[str, Array]]:
+    return exports.model_tables(result) | exports.data_tables(result)
+
+
 def _write(result: Result, path: Path, report: bool, title: str, overwrite: bool) -> None:
-    claim(path, overwrite)
+    tables = _tables(result)
+    claim(path, overwrite, [*tables, *series_files(result)])
     earlier: set[str] = set()
     with suppress(InputError):
-        earlier = {f"model_{name}.csv" for name in load(path).unknowns} & {file.name for file in path.iterdir()}
+        stored = load(path)
+        earlier = {*_tables(stored), *series_files(stored)} - set(OUTPUTS)
     with removing(path / name for name in (*OUTPUTS[1:], *earlier)):  # no earlier file may stand beside this result
         write_archive(path / RESULT_FILE, result)
-    exports.write_model_tables(result, path)
-    exports.write_predicted(result, path / "predicted.csv")
+    if any(name.startswith(f"{SERIES_FOLDER}/") for name in earlier):
+        with suppress(OSError):  # it stays if the user has files in it
+            (path / SERIES_FOLDER).rmdir()
+    for name, columns in tables.items():
+        exports.write_table(path / name, columns)
+    write_series(result, path)
     exports.write_vtu(result, path / "model.vtu")
     exports.write_images(result, path)
     exports.write_summary(result, path / "summary.json")
