@@ -17,6 +17,7 @@ from backsolve.inverse.stages import is_survey
 from backsolve.mesh.mesh import Mesh
 from backsolve.physics.resistivity.meshing.geometry_2d import dimension
 from backsolve.physics.resistivity.survey.data import Survey
+from backsolve.progress import log
 from backsolve.workflows import inversion
 
 _FIRST_DATE = ("error", "weight", "robust", "depth", "cell", "colour_range", "uncertainty", "ip", "ip_unit", "ip_error")
@@ -54,6 +55,8 @@ def image_survey(context: click.Context) -> Result:
     if JOURNAL in context.meta:  # with a new weight the stages may take other numbers of solves than they did
         context.meta[JOURNAL].forget_later_starts()
     regularizer = _regularizer(given, survey, mesh)
+    if dates or given["ip"] is not None:
+        log.info("Resistivity%s:", " of date 1" * bool(dates))
     with naming(*first):
         result = inversion.invert(
             survey,

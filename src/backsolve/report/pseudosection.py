@@ -6,6 +6,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from backsolve.arrays import Array
+from backsolve.physics.resistivity.bodies.rings import flat_axis
 from backsolve.physics.resistivity.meshing.geometry_2d import dimension
 from backsolve.physics.resistivity.survey import halfspace
 from backsolve.physics.resistivity.survey.data import POLE, Survey
@@ -51,6 +52,25 @@ def draw_survey(survey: Survey, title: str) -> Figure:
             axes.set_ylim(1.08 * y[shown].max() or 1.0, 0.0)
     _draw_electrodes(rows[-1], survey, along, is_map)
     rows[0].set_title(title, loc="left", fontsize=10, parse_math=False)
+    return figure
+
+
+def draw_ring(survey: Survey, title: str) -> Figure:
+    """The electrodes round a body, whose readings have no pseudodepth. A column is seen along each axis."""
+    points, used = survey.electrodes, np.isin(np.arange(len(survey.electrodes)), survey.readings)
+    views = [(0, 1)] if points.shape[1] == 2 else [(0, 1), (0, 2), (1, 2)]
+    if points.shape[1] == 3 and (across := flat_axis(points[used])) is not None:
+        views = [view for view in views if across not in view]
+    figure = style.figure(5.5, min(6.0 * len(views), style.WIDTH))
+    for axes, view in zip(figure.subplots(1, len(views), squeeze=False)[0], views, strict=True):
+        places = points[:, view]
+        axes.plot(*places[used].T, "o", color=style.INK, markersize=4)
+        axes.plot(*places[~used].T, "x", color="#c0392b", markersize=4)
+        for row in np.unique(places.round(6), axis=0, return_index=True)[1][:: 1 + len(points) // 200]:
+            axes.annotate(str(row + 1), places[row], (3, 3), textcoords="offset points", fontsize=7)
+        axes.set(xlabel=f"{'xyz'[view[0]]} (m)", ylabel=f"{'xyz'[view[1]]} (m)", aspect="equal")
+        axes.margins(0.08)
+    figure.suptitle(title, fontsize=10, parse_math=False)
     return figure
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from backsolve.arrays import Array
+from backsolve.arrays import Array, Mask
 from backsolve.errors import InputError
 from backsolve.mesh.space import format_point, on_points
 from backsolve.parallel import threads
@@ -22,7 +22,7 @@ def simulate(
     survey: Survey,
     resistivity: float | Callable[[Array], ArrayLike] = 100.0,
     *,
-    layers: Sequence[tuple[float, float]] = (),
+    layers: Sequence[tuple[float, ...]] = (),
     blocks: Sequence[Sequence[float]] = (),
     noise: float = 0.0,
     seed: int = 0,
@@ -37,11 +37,13 @@ def simulate(
             and x[1] the height; under a 3D survey they are x, y and the height. 100 by default.
         layers: Laid over that, each as (depth of its top in metres, resistivity). None by default.
         blocks: Laid over those, each as (left, right, depth of top, depth of bottom, resistivity). Under a 3D survey
-            a block may have its front and back after its right. None by default.
+            a block may have its front and back after its right. A layer or a block may end with its chargeability,
+            and else keeps that of what it is laid over. None by default.
         noise: The standard deviation of the logarithm of each reading. 0 by default.
         seed: Of the noise. 0 by default.
         chargeability: Of the ground, in mV/V: a number, or a function of x. The survey then gets the apparent
-            chargeabilities of Seigel (1959) as its `ip`, with the same relative noise. By default it gets none.
+            chargeabilities of Seigel (1959) as its `ip`, with the same relative noise. By default it gets none,
+            unless a layer or a block has a chargeability; the ground's is then 0.
         water: The height up to which water covers the ground, and its resistivity. By default there is none.
 
     Returns:
@@ -51,9 +53,14 @@ def simulate(
         raise InputError(f"the noise is a fraction between 0 and 1, such as 0.03 for 3 %, not {noise}")
     if seed < 0:
         raise InputError(f"the seed must be zero or more, not {seed}")
-    if any(len(layer) != 2 for layer in layers):
-        raise InputError("a layer is two numbers: the depth of its top, and its resistivity")
-    bodies = [(-np.inf, np.inf, top, np.inf, value) for top, value in sorted(layers)] + list(blocks)
+    if any(len(layer) not in (2, 3) for layer in layers):
+        raise InputError("a layer is two numbers: the depth of its top, and its resistivity; then any chargeability")
+    bodies = [(-np.inf, np.inf, top, np.inf, *values) for top, *values in sorted(layers)] + list(blocks)
+    charges = {number: body[-1] for number, body in enumerate(bodies) if len(body) in (6, 8)}
+    bodies = [body[:-1] if number in charges else body for number, body in enumerate(bodies)]
+    chargeability = 0.0 if charges and chargeability is None else chargeability
+    if wrong := [charge for charge in charges.values() if not 0.0 <= charge < 1000.0]:
+        raise InputError(f"a body's chargeability lies from 0 to 1000 mV/V, and cannot be {wrong[0]:g}")
     level, of_water = water_setting(water)
     if level is not None and of_water is None:
         raise InputError("to simulate, water needs its level and its resistivity")
@@ -65,14 +72,15 @@ def simulate(
         values[depths > 0.0] = on_points(resistivity, points[depths > 0.0], "the resistivity")
         if (values <= 0).any():
             raise InputError(f"the resistivity is {values.min():g} at {format_point(points[np.argmin(values)])}")
-        places = np.column_stack([points[:, :2], depths])
         for box in boxes:
-            values[((box[:6:2] < places) & (places < box[1:6:2])).all(axis=1)] = box[6]
+            values[_inside(box, points, depths)] = box[6]
         return values
 
     def charged(points: Array, depths: Array) -> Array:
         values = np.zeros(len(points))
         values[depths > 0.0] = on_points(chargeability, points[depths > 0.0], "the chargeability")
+        for number, charge in charges.items():
+            values[_inside(boxes[number], points, depths)] = charge
         if (wrong := (values < 0.0) | (values >= 1000.0)).any():
             place = format_point(points[np.argmax(wrong)])
             raise InputError(f"the chargeability is {values[wrong][0]:g} at {place}, but lies from 0 to 1000 mV/V")
@@ -91,6 +99,11 @@ def simulate(
     spread = noise * np.abs(ip)
     ip += spread * random.standard_normal(len(ip))
     return replace(survey, ip=ip, ip_error=spread if noise else None, ip_kind="chargeability", ip_unit="mV/V")
+
+
+def _inside(box: Array, points: Array, depths: Array) -> Mask:
+    places = np.column_stack([points[:, :2], depths])
+    return np.asarray(((box[:6:2] < places) & (places < box[1:6:2])).all(axis=1))
 
 
 def _box(body: Sequence[float], axes: int) -> tuple[float, ...]:

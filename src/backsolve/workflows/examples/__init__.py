@@ -8,7 +8,7 @@ from pathlib import Path
 from backsolve.errors import unknown_name
 from backsolve.files.atomic import refuse_existing, write_text
 from backsolve.files.exports import write_table
-from backsolve.workflows.examples import measured, pumping, steady, transient
+from backsolve.workflows.examples import measured, pumping, sites, steady, transient
 
 
 @dataclass(frozen=True)
@@ -19,11 +19,35 @@ class _InstrumentExample:
     write: Callable[[Path], None]
     arguments: tuple[str, ...]
     """The arguments of `invert`. Those that are not options name the files that are written."""
+    values: tuple[str, ...] = ()
+    """Further arguments, which name no file."""
 
 
 _MEASURED = {
     "hillside": _InstrumentExample(
         "A resistivity line over a clay lens and a boulder", measured.hillside, ("hillside.dat",)
+    ),
+    "ip": _InstrumentExample(
+        "Induced polarization tells sulphides from a barren conductor", sites.sulphides, ("sulphides.dat", "--ip")
+    ),
+    "time-lapse": _InstrumentExample(
+        "A salt plume sinks and spreads over four days",
+        sites.plume,
+        ("day1.dat", "day2.dat", "day3.dat", "day4.dat", "--time-lapse"),
+    ),
+    "water": _InstrumentExample(
+        "A line on a lake bed, under water whose resistivity is found", sites.lake, ("lake.dat",), ("--water", "0")
+    ),
+    "known": _InstrumentExample(
+        "A line with a borehole log and a known top of the bedrock",
+        sites.borehole,
+        ("line.dat", "--interfaces", "bedrock.csv", "--logs", "log.csv"),
+    ),
+    "closed": _InstrumentExample(
+        "The section of a trunk, with a hollow and wet decay",
+        sites.trunk,
+        ("trunk.dat",),
+        ("--closed", "--height", "inf"),
     ),
     "tank": _InstrumentExample(
         "A tank with a resistive bar and a conductive disc",
@@ -60,7 +84,7 @@ def write_example(name: str, folder: Path, overwrite: bool) -> list[str | Path]:
             if isinstance(path, Path):
                 refuse_existing(path, overwrite)
         _MEASURED[name].write(folder)
-        return ["invert", *arguments]
+        return ["invert", *arguments, *_MEASURED[name].values]
     if name not in _CASES:
         raise unknown_name("example", name, summaries())
     refuse_existing(folder / "case.toml", overwrite)

@@ -15,6 +15,7 @@ from backsolve.inverse.problem import data_sets
 from backsolve.inverse.result import Record, Result
 from backsolve.methods.driver import solve
 from backsolve.methods.reduced.newton_cg import GaussNewton
+from backsolve.progress import log
 from backsolve.workflows.resistivity.problem import SurveyProblem
 
 _UNDERSMOOTHING = 2.0  # by which the weight is divided
@@ -33,7 +34,9 @@ def with_unbiased_water(
         parts = np.split(errors, np.cumsum([np.size(each.values) for each in sets])[:-1])
         sets = tuple(replace(each, sd=sd) for each, sd in zip(sets, parts, strict=True))
     rougher = replace(job.problem, model=list(models), observations=list(sets), start=first.parameter)
+    log.info("The water, with less smoothing:")
     water = solve(rougher, method, weight=first.weight / _UNDERSMOOTHING, max_iterations=12, progress=progress)["water"]
     held = replace(job.setting, water=float(water[0])).constraints(job.model)
     problem = replace(job.problem, **held.arguments(float(np.median(first["resistivity"]))))
+    log.info("The ground, under water of %.4g ohm m:", water[0])
     return solve(problem, method, progress=progress, finished=finished)

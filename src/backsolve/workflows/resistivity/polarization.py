@@ -16,6 +16,7 @@ from backsolve.methods.driver import solve, solve_with_unknown_errors
 from backsolve.methods.reduced.newton_cg import GaussNewton
 from backsolve.physics.resistivity.forward.polarization import Polarization, PolarizationModel
 from backsolve.physics.resistivity.survey.data import Survey
+from backsolve.progress import log
 from backsolve.workflows.resistivity.setting import of_same_kind
 from backsolve.workflows.resistivity.stages import with_stage
 
@@ -51,6 +52,7 @@ def with_polarization(
     """The result with the chargeability or the phase, given the last iterate for the resistivity of this survey."""
     kind = polarization_of(survey)
     used, values, sd, notes = _data(survey, kind, result.labels["outlier"] > 0)
+    log.info("Induced polarization, as %s:", kind.name)
     model = PolarizationModel(resistive, np.flatnonzero(used), survey.readings[used], kind)
     start = min(max(float(np.median(values)), 0.1 * float(np.median(np.abs(values) + sd))), 0.5 * kind.most)
     problem = Problem(

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from backsolve.arrays import Array, Indices, Sparse
+from backsolve.arrays import Array, Indices, Mask, Sparse
 from backsolve.errors import InputError
 from backsolve.inverse.compact import Compact
 from backsolve.inverse.observations import Observations
@@ -29,13 +29,16 @@ from backsolve.methods.reduced.newton_cg import GaussNewton
 from backsolve.parallel import threads
 from backsolve.physics.affine.elements import selection
 from backsolve.physics.resistivity.forward.repeated import DateModel
-from backsolve.physics.resistivity.survey.data import Survey
-from backsolve.workflows.resistivity.dates import extended, usable
+from backsolve.physics.resistivity.survey.data import POLE, Survey
+from backsolve.progress import log
+from backsolve.workflows.resistivity.dates import Date, matched
 from backsolve.workflows.resistivity.setting import Setting, of_same_kind
 from backsolve.workflows.resistivity.stages import with_stage
 
 _LEAST_ERROR = 0.001  # of a ratio between two dates
 _MODEL_ERROR = 0.05  # of the logarithm of that ratio, for no mesh holds a change exactly
+_NEAR_ERROR = 0.1  # of the change that the readings of the same electrodes show, for the same reason
+_GROSS = 4.0  # times the first date's error, beyond which its reading may have been a passing fault
 _FEATURE = 0.1  # of the electrodes' extent: the size of a typical change
 _LEAST_CHANGE = 0.003  # of the logarithm, that counts as one
 _CONTRAST = 100.0  # how far a plausible resistivity may lie beyond those of the first date
@@ -78,10 +81,12 @@ def time_lapse(
     if error is not None and not (isinstance(error, Real) and 0.0 < error <= 1.0):
         raise InputError(f"the error is a fraction between 0 and 1, such as 0.01 for 1 %, not {error}")
     with threads.blas_threads(1):
-        series = _Series(result.state, surveys, 2 + sum(name.startswith("ratio_") for name in result.unknowns))
-        for number, date in series.dates.items():
-            stage = series.solve(number, *date, error, regularizer, progress)
-            result = _with_date(result, number, stage, series.state)
+        first_number = 2 + sum(name.startswith("ratio_") for name in result.unknowns)
+        dates, series = matched(Survey(**result.state["plan"]), surveys, first_number), _Series(result.state)
+        for date in dates:
+            log.info("Date %d of %d:", date.number, dates[-1].number)
+            stage = series.solve(date, error, regularizer, progress)
+            result = _with_date(result, date.number, stage, series.state)
     return replace(result, state=series.state, seconds=result.seconds + perf_counter() - began)
 
 
@@ -92,51 +97,47 @@ class _Series:
     first date measured or would have, and the logarithm of the `change` that the latest model gives it.
     """
 
-    def __init__(self, state: dict[str, Any], surveys: Sequence[Survey], first_number: int) -> None:
-        setting, plan = Setting(**state["setting"]), Survey(**state["plan"])
-        first_plan = Survey(**state["first_plan"])
-        self.dates: dict[int, tuple[Survey, Indices, Array]] = {}
-        for number, survey in enumerate(surveys, first_number):
-            try:
-                plan, rows, signs = extended(plan, survey := usable(survey))
-            except InputError as error:
-                raise InputError(f"date {number}: {error}") from None
-            self.dates[number] = survey, rows, signs
-        first = setting.model(first_plan)
-        setting.loosen(first)
-        self._space, self._constraints = first.space, setting.constraints(first)
-        if first.space.size != len(state["first"]):
+    def __init__(self, state: dict[str, Any]) -> None:
+        self.state, self._setting = state, Setting(**state["setting"])
+        plan = Survey(**state["first_plan"])
+        self._model, self._readings = self._setting.model(plan), plan.readings
+        self._setting.loosen(self._model)
+        self._space, self._constraints = self._model.space, self._setting.constraints(self._model)
+        if self._space.size != len(state["first"]):
             raise InputError("this version meshes the first date otherwise than the result has it; invert it again")
-        self._model = first if len(plan.readings) == len(first_plan.readings) else setting.model(plan)
-        self._transfer, self._readings = _transfer(first.space, self._model.space), plan.readings
-        self._factors = setting.stated_factors(plan, self._model)
+        self._extent = float(np.ptp(plan.electrodes[np.unique(plan.readings.clip(0))], axis=0).max())
+        self._predicted: Array = np.empty(0)
+        """By the first date's image."""
+
+    def _adopt(self, plan: Survey) -> None:
+        """Model the readings of all dates so far. Later dates have no say, so that they can be added afterwards."""
+        if len(plan.readings) == len(self._predicted):
+            return
+        if len(plan.readings) > len(self._readings):
+            self._model, self._readings = self._setting.model(plan), plan.readings
+        state, self._transfer = self.state, _transfer(self._space, self._model.space)
+        self._factors = self._setting.stated_factors(plan, self._model)
         self._predicted = self._model.respond(self._transfer @ state["first"]).predicted
-        self._extent = float(np.ptp(first_plan.electrodes[np.unique(first_plan.readings.clip(0))], axis=0).max())
         more = len(plan.readings) - len(state["baseline"])
-        self.state: dict[str, Any] = state | {
+        self.state = state | {
             "plan": {name: getattr(plan, name) for name in state["plan"]},
             "baseline": np.append(state["baseline"], np.full(more, np.nan)),
             "change": np.append(state["change"], np.zeros(more)),
         }
 
     def solve(
-        self,
-        number: int,
-        survey: Survey,
-        rows: Indices,
-        signs: Array,
-        error: float | None,
-        regularizer: Regularizer | None,
-        progress: Callable[[Record], None] | None,
+        self, date: Date, error: float | None, regularizer: Regularizer | None, progress: Callable[[Record], None] | None
     ) -> Result:
         """Image one date, and move the state on to it."""
+        self._adopt(date.plan)
         state = self.state
-        survey, rows, measured = self._measured(number, survey, rows, signs)
+        survey, rows, measured = self._measured(date)
         predicted, baseline = self._predicted[rows], state["baseline"][rows]
-        new = np.isnan(baseline)
+        new = np.isnan(baseline) | _recovered(measured / predicted, baseline / predicted, state["error"])
         ratio = measured / np.where(new, predicted, baseline)
         sd = np.hypot(error or _LEAST_ERROR, new * state["error"])
         sd = np.hypot(sd, _MODEL_ERROR * np.log(ratio))
+        sd = np.hypot(sd, _NEAR_ERROR * _change_nearby(np.log(ratio), self._readings[rows]))
         memory = _persistence(np.log(ratio[~new]), state["change"][rows[~new]])
         expected = state["first"] * (state["latest"] / state["first"]) ** memory
         reference = expected[self._space.slices["resistivity"]]
@@ -164,10 +165,11 @@ class _Series:
         labels = {"error": sd} | stage.labels | {"ratio_observed": ratio, "ratio_predicted": fitted}
         return replace(stage, labels=labels, notes=(*survey.notes, *notes, *stage.notes))
 
-    def _measured(self, number: int, survey: Survey, rows: Indices, signs: Array) -> tuple[Survey, Indices, Array]:
+    def _measured(self, date: Date) -> tuple[Survey, Indices, Array]:
         """The readings whose sign is that of the first date's image, with their rows and their resistances."""
+        survey, rows = date.survey, date.rows
         if survey.resistance is not None:
-            measured = signs * survey.resistance
+            measured = date.signs * survey.resistance
         else:
             assert survey.apparent_resistivity is not None
             measured = survey.apparent_resistivity / self._factors[rows]
@@ -179,7 +181,7 @@ class _Series:
         try:
             return survey.without(wrong, "the sign is not that of the first date"), rows[~wrong], measured[~wrong]
         except InputError as error:
-            raise InputError(f"date {number}: {error}") from None
+            raise InputError(f"date {date.number}: {error}") from None
 
 
 def _transfer(first: Space, other: Space) -> Sparse:
@@ -188,6 +190,24 @@ def _transfer(first: Space, other: Space) -> Sparse:
         return selection(np.arange(first.size), first.size)
     cells = nearest_cells(first.mesh, other.mesh.centres)[0]
     return selection(np.append(cells, np.arange(len(first.mesh.cells), first.size)), first.size)
+
+
+def _recovered(measured: Array, baseline: Array, error: float) -> Mask:
+    """The readings whose baseline is far off and that are not so now. Both are ratios to the first date's image."""
+    now, then = np.log(measured), np.log(baseline)
+    return np.asarray((np.abs(then) > _GROSS * error) & (np.abs(now) < np.abs(now - then)))
+
+
+def _change_nearby(change: Array, readings: Indices) -> Array:
+    """For each reading, the mean over its electrodes of the median change of their readings.
+
+    Large changes near its electrodes may cancel in a reading, while the model's errors in them do not.
+    """
+    from scipy import ndimage
+
+    electrodes, places = np.unique(readings, return_inverse=True)
+    medians = ndimage.median(np.repeat(np.abs(change), 4), places.ravel(), np.arange(len(electrodes)))
+    return np.asarray(np.average(medians[places.reshape(-1, 4)], axis=1, weights=readings != POLE))
 
 
 def _persistence(observed: Array, earlier: Array) -> float:
