@@ -36,8 +36,11 @@ _ALIASES = {
 def read_interfaces(source: TableSource) -> dict[str, Any]:
     """Points along each interface."""
     table = _columns(source, "interfaces", ("z", "depth", "y"), _PLACE, (("x", "z"), ("x", "y", "z")))
-    _require(table, source, "interfaces", {f"{name} is empty": np.isnan(table[name]) for name in "yz" if name in table})
-    _require(table, source, "interfaces", {"depth is empty": np.isnan(table.get("depth", 0.0))})
+    faults = {f"{name} is empty": np.isnan(table[name]) for name in ("z", "depth") if name in table}
+    for name in (name for name in "xy" if name in table):  # it may be empty for a whole interface
+        empty, names = np.isnan(table[name]), np.array(table.get("name", [""] * len(table[name])))
+        faults[f"{name} is empty"] = empty & np.isin(names, names[~empty])
+    _require(table, source, "interfaces", faults)
     return table
 
 
@@ -49,8 +52,11 @@ def read_logs(source: TableSource) -> dict[str, Any]:
         "the resistivity is not positive": table["resistivity"] <= 0.0,
         "the error is a fraction between 0 and 1, or per cent in a column error/%": (error <= 0.0) | (error > 1.0),
     }
+    sampled = ~np.isnan(table["resistivity"])
+    faults["there is no resistivity, nor in any other"] = not sampled.any()
+    faults |= {f"{name} is empty": sampled & np.isnan(table[name]) for name in ("x", "z", "depth") if name in table}
     _require(table, source, "logs", faults)
-    return {name: column[~np.isnan(table["resistivity"])] for name, column in table.items() if name != "name"}
+    return {name: column[sampled] for name, column in table.items() if name != "name"}
 
 
 def read_regions(source: TableSource) -> dict[str, Any]:
@@ -86,6 +92,8 @@ def _columns(
         found = {n: tuple(c.tolist()) if n == "name" else c for n, c in zip(source, arrays, strict=True)}
     else:
         raise InputError(f"{what} are a table: its path, or a dictionary of its columns; not {type(source).__name__}")
+    finite = [name for name in found if name not in ("name", *SIDES, "upper")]
+    _require(found, source, what, {f"{name} is infinite": np.isinf(found[name]) for name in finite})
     if not found.keys() & set(one_of) or not len(next(iter(found.values()))):
         raise InputError(f"the table of {what} needs rows, and a column {' or '.join(one_of)}")
     return found

@@ -1,10 +1,11 @@
 """A regularizer for a change that is local and has sharp edges, such as a plume between two dates.
 
-    R = ∫ ψ(|∇v|) + share · ψ(|v| / length),      ψ(g) = ((g² + ε²)^(p/2) − ε^p) / p,
+    R = ∫ ψ(length |∇v|) + ψ(|v|),      ψ(g) = ((g² + ε²)^(p/2) − ε^p) / p + g² / 2,
 
-where v = p − reference. With the power p below 1 it lies between total variation and the minimum-support functionals
-(Portniaguine and Zhdanov 1999; Fiandaca et al. 2015). It is not convex, so its Hessian is always that of the quadratic
-which lies above it, as in iteratively reweighted least squares.
+where v is the logarithm of the change from the reference. With the power p below 1 it lies between total variation and
+the minimum-support functionals (Portniaguine and Zhdanov 1999; Fiandaca et al. 2015). Beyond g = 1 the square prevails,
+or else a few cells would take any value at little cost. It is not convex, so its Hessian is always that of the
+quadratic which lies above it, as in iteratively reweighted least squares.
 """
 
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from backsolve.arrays import Array, Sparse, Spatial
 from backsolve.inverse.regularizers import Term
 from backsolve.mesh.space import Gradient, Part
 
-_POWER, _SHARE = 0.7, 0.4
+_POWER = 0.7
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,12 +46,15 @@ class _CompactTerm:
         return self.length**2 * (self.operator.apply(v) ** 2).sum(axis=0) + self.least**2, v**2 + self.least**2
 
     def value(self, v: Array) -> float:
-        rough, large = (np.maximum(square ** (_POWER / 2.0) - self.least**_POWER, 0.0) for square in self._squares(v))
-        return float(self.operator.weights @ rough + _SHARE * self.volumes @ large) / _POWER
+        rough, large = (
+            np.maximum(square ** (_POWER / 2.0) - self.least**_POWER, 0.0) / _POWER + (square - self.least**2) / 2.0
+            for square in self._squares(v)
+        )
+        return float(self.operator.weights @ rough + self.volumes @ large)
 
     def _weights(self, v: Array) -> tuple[Array, Array]:
-        rough, large = (square ** (_POWER / 2.0 - 1.0) for square in self._squares(v))
-        return self.length**2 * self.operator.weights * rough, _SHARE * self.volumes * large
+        rough, large = (square ** (_POWER / 2.0 - 1.0) + 1.0 for square in self._squares(v))
+        return self.length**2 * self.operator.weights * rough, self.volumes * large
 
     def gradient(self, v: Array) -> Array:
         rough, large = self._weights(v)

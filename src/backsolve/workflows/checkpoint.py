@@ -1,7 +1,8 @@
 """The checkpoint in a result folder.
 
-Inputs and iterates are written once, each to a file named after the job. Then state.npz, which says which of them
-count, takes the place of the last one. So at every moment the folder holds one whole checkpoint.
+Inputs, iterates and the ends of earlier solves are written once, each to a file named after the job. Then state.npz,
+which says which of them count, takes the place of the last one. So at every moment the folder holds one whole
+checkpoint.
 """
 
 import re
@@ -20,7 +21,7 @@ from backsolve.files.store import read_archive, write_archive
 from backsolve.inverse.result import Record
 from backsolve.methods.contract import Checkpoint
 
-_OURS = re.compile(r"[0-9a-f]{8}-(inputs|\d+-\d+)\.npz")
+_OURS = re.compile(r"[0-9a-f]{8}-(inputs|\d+-(\d+|end))\.npz")
 
 
 def stored_job(folder: Path) -> tuple[Job, bool] | None:
@@ -54,6 +55,8 @@ class Journal:
         self.inputs: dict[str, bytes] = {}
         self._solves: list[Checkpoint] = []
         self._current = -1
+        self._ended = 0
+        """The solves that are in files of their own, and no longer in memory."""
         self._written: set[str] = set()
         if (self._folder / STATE).exists() and (found := _token(folder, job)) in (job.token, job.follows):
             try:
@@ -64,7 +67,8 @@ class Journal:
     def _load(self, token: str) -> None:
         names = [f"{token}-inputs.npz"]
         self.inputs |= {name: raw.tobytes() for name, raw in read_archive(self._folder / names[0]).items()}
-        for number, solve in enumerate(read_archive(self._folder / STATE)["solves"]):
+        for number, entry in enumerate(read_archive(self._folder / STATE)["solves"]):
+            solve = read_archive(self._folder / f"{token}-{number}-end.npz") if entry is None else entry
             files = [f"{token}-{number}-{index}.npz" for index in range(max(len(solve["history"]), 1))]
             if token == self._job.token:
                 iterates = tuple(read_archive(self._folder / name) for name in files)
@@ -107,11 +111,15 @@ class Journal:
         files: dict[str, Any] = {
             f"{token}-inputs.npz": {name: np.frombuffer(raw, dtype=np.uint8) for name, raw in self.inputs.items()}
         }
-        for number, solve in enumerate(self._solves):
+        solves: list[Any] = [None] * self._ended
+        for number, solve in enumerate(self._solves[self._ended :], self._ended):
             files |= {f"{token}-{number}-{index}.npz": iterate for index, iterate in enumerate(solve.iterates)}
+            solves.append({"history": solve.history, "memory": solve.memory, "trouble": solve.failure})
+            if number < self._current:
+                files[f"{token}-{number}-end.npz"], solves[-1] = solves[-1], None
+                self._solves[number], self._ended = Checkpoint(solve.history, ()), number + 1
         for name in files.keys() - self._written:
             write_archive(self._folder / name, files[name])
-        solves = [{"history": s.history, "memory": s.memory, "trouble": s.failure} for s in self._solves]
         job = asdict(replace(self._job, follows=""))
         write_archive(self._folder / STATE, {"job": job, "finished": finished, "solves": solves})
         if STATE not in self._written:
@@ -119,7 +127,7 @@ class Journal:
                 for path in self._folder.iterdir():
                     if path.name == START or (_OURS.fullmatch(path.name) and path.name not in files):
                         path.unlink()
-        self._written = {STATE, *files}
+        self._written |= {STATE, *files}
 
 
 def _token(folder: Path, job: Job) -> str:

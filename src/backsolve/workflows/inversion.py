@@ -112,6 +112,8 @@ def invert(
         and 0.0 < colour_range[0] < colour_range[1] < np.inf
     ):
         raise InputError(f"the range of the colours is two resistivities with 0 < low < high, not {colour_range}")
+    if not isinstance(ip, bool | np.bool_):
+        raise InputError(f"ip is True or False, not {ip!r}; join_surveys adds the IP values of another file")
     level, of_water = water_setting(water)
     if isinstance(mesh, str | os.PathLike):
         from backsolve.files.meshes import read_mesh

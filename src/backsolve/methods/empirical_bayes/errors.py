@@ -24,6 +24,7 @@ from backsolve.methods.empirical_bayes.linear_model import LinearModel
 _WIDTH = 10.0  # of the outliers' distribution, in standard deviations
 _HUBER_MEAN = erf(HUBER_THRESHOLD / sqrt(2.0))  # of a squared normal residual times its Huber weight
 _LENIENCE = 1.1  # on the standard deviation where a datum is judged, for the good data's tails
+_CHANGE_LENIENCE = 4.0  # on the stated errors of a change, which are the model's and so are shared by neighbours
 _SIGNIFICANT = 8.0  # a gain in the log-likelihood, below which the stated errors stand
 _FIRST_SHARE = 0.1  # of outliers, before anything is known
 
@@ -54,8 +55,8 @@ def estimate_errors(
 ) -> tuple[ErrorEstimate, float]:
     """The estimate, and the factor by which the weight should change; that is 1 unless `free_weight`.
 
-    Outliers are judged as if no error were less than `tolerated`. With that, the start's largest residuals may be the
-    signal, as in a change between dates, so at first none is doubted for its size.
+    With `tolerated`, the start's largest residuals may be the signal, as in a change between dates. So at first none is
+    doubted for its size, and outliers are judged as if no error were less than that, or than a few stated errors.
     """
     misfit, sampling = point.objective.misfit, point.objective.sampling
     residual = point.fit.residual * misfit.sd
@@ -95,7 +96,7 @@ def estimate_errors(
         noise = stated + shapes @ variances
         huber = _huber(left_out / np.sqrt(noise + spread))
         suspects, shares = suspect_sensors(1.0 - good, sensors)
-        noise_allowed = np.maximum(noise, tolerated**2)
+        noise_allowed = np.maximum(noise, np.maximum(tolerated**2, _CHANGE_LENIENCE**2 * stated) if tolerated else 0.0)
         good = _good(left_out, _LENIENCE**2 * (noise_allowed + spread), noise_allowed, shares)
     relative, absolute = np.sqrt(variances).tolist()
     return ErrorEstimate(relative, absolute, np.sqrt(noise), good, suspects), factor

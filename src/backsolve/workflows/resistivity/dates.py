@@ -1,6 +1,7 @@
 """The readings of a repeated survey, matched from date to date."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +17,33 @@ from backsolve.physics.resistivity.survey.screening import screen_geometry
 _SAME_PLACE = 0.25  # of the distance to the next electrode
 
 
-def usable(survey: Survey) -> Survey:
+@dataclass(frozen=True, eq=False)
+class Date:
+    """A `survey` of usable readings, which are these `rows` of the `plan` of all readings up to this date.
+
+    `signs` turn its resistances into those of the plan's order of electrodes.
+    """
+
+    number: int
+    survey: Survey
+    plan: Survey
+    rows: Indices
+    signs: Array
+
+
+def matched(plan: Survey, surveys: Sequence[Survey], first_number: int) -> list[Date]:
+    """The dates that follow those of this plan. All are checked before any is imaged."""
+    dates = []
+    for number, given in enumerate(surveys, first_number):
+        try:
+            plan, rows, signs = _extended(plan, survey := _usable(given))
+        except InputError as error:
+            raise InputError(f"date {number}: {error}") from None
+        dates.append(Date(number, survey, plan, rows, signs))
+    return dates
+
+
+def _usable(survey: Survey) -> Survey:
     """One reading for each set of four electrodes that has a value."""
     survey = screen_geometry(survey)
     values = survey.apparent_resistivity if survey.resistance is None else survey.resistance
@@ -26,7 +53,7 @@ def usable(survey: Survey) -> Survey:
         return merge(survey.without(~np.isfinite(values) | (values == 0.0), "the value is zero, or not finite"))
 
 
-def extended(plan: Survey, survey: Survey) -> tuple[Survey, Indices, Array]:
+def _extended(plan: Survey, survey: Survey) -> tuple[Survey, Indices, Array]:
     """The plan with any electrodes and readings that it lacks; and for each of the survey's readings, its row there and
     the sign by which their resistances differ."""
     from scipy.spatial import KDTree
@@ -53,4 +80,5 @@ def extended(plan: Survey, survey: Survey) -> tuple[Survey, Indices, Array]:
     )
     group, first, sign, _ = equivalent_readings(both)
     rows = group[len(plan.readings) :]
-    return replace(both, readings=both.readings[first]), rows, sign[len(plan.readings) :] * sign[first[rows]]
+    signs = sign[len(plan.readings) :] * sign[first[rows]]
+    return plan if len(first) == len(plan.readings) else replace(both, readings=both.readings[first]), rows, signs

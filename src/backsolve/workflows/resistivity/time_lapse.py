@@ -36,8 +36,7 @@ from backsolve.workflows.resistivity.setting import Setting, of_same_kind
 from backsolve.workflows.resistivity.stages import with_stage
 
 _LEAST_ERROR = 0.001  # of a ratio between two dates
-_MODEL_ERROR = 0.05  # of the logarithm of that ratio, for no mesh holds a change exactly
-_NEAR_ERROR = 0.1  # of the change that the readings of the same electrodes show, for the same reason
+_MODEL_ERROR = 0.04  # of the logarithm of that ratio, for no mesh holds an uneven change exactly
 _GROSS = 4.0  # times the first date's error, beyond which its reading may have been a passing fault
 _FEATURE = 0.1  # of the electrodes' extent: the size of a typical change
 _LEAST_CHANGE = 0.003  # of the logarithm, that counts as one
@@ -126,7 +125,11 @@ class _Series:
         }
 
     def solve(
-        self, date: Date, error: float | None, regularizer: Regularizer | None, progress: Callable[[Record], None] | None
+        self,
+        date: Date,
+        error: float | None,
+        regularizer: Regularizer | None,
+        progress: Callable[[Record], None] | None,
     ) -> Result:
         """Image one date, and move the state on to it."""
         self._adopt(date.plan)
@@ -136,8 +139,8 @@ class _Series:
         new = np.isnan(baseline) | _recovered(measured / predicted, baseline / predicted, state["error"])
         ratio = measured / np.where(new, predicted, baseline)
         sd = np.hypot(error or _LEAST_ERROR, new * state["error"])
-        sd = np.hypot(sd, _MODEL_ERROR * np.log(ratio))
-        sd = np.hypot(sd, _NEAR_ERROR * _change_nearby(np.log(ratio), self._readings[rows]))
+        uneven = np.log(ratio / np.median(ratio))
+        sd = np.hypot(sd, _MODEL_ERROR * np.hypot(uneven, 2.0 * _change_nearby(uneven, self._readings[rows])))
         memory = _persistence(np.log(ratio[~new]), state["change"][rows[~new]])
         expected = state["first"] * (state["latest"] / state["first"]) ** memory
         reference = expected[self._space.slices["resistivity"]]
@@ -161,7 +164,7 @@ class _Series:
         trusted = new & (stage.labels.get("outlier", np.zeros(len(rows))) == 0.0)
         baseline[rows[trusted]] = (measured / fitted)[trusted]
         self.state = state | {"latest": stage.parameter, "change": change, "baseline": baseline}
-        notes = [f"{new.sum()} readings are new, so their lasting errors do not cancel yet."] * bool(new.any())
+        notes = [f"{new.sum()} readings have no sound earlier value to cancel their errors."] * bool(new.any())
         labels = {"error": sd} | stage.labels | {"ratio_observed": ratio, "ratio_predicted": fitted}
         return replace(stage, labels=labels, notes=(*survey.notes, *notes, *stage.notes))
 

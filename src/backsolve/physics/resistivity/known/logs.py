@@ -70,8 +70,8 @@ def log_data(model: SurveyModel, table: Columns) -> tuple[LogModel, Observations
     means = np.bincount(group, values) / counts
     scatter = np.sqrt(np.bincount(group, (values - means[group]) ** 2) / counts / np.maximum(counts - 1, 1))
     labels = dict(zip(axes, model.space.mesh.centres[cells].T, strict=True))
-    note = f"{inside.sum()} samples of logs give the resistivity of {len(cells)} cells."
-    note += f" {(~inside).sum()} more lie outside the image." * (not inside.all())
+    note = f"The logs give the resistivity of {len(cells)} of the cells, from {inside.sum()} of their samples."
+    note += f" The rest, {(~inside).sum()}, lie outside the image." * (not inside.all())
     note += f" Their errors are taken as {100 * DEFAULT_ERROR:g} %." * ("error" not in table)
     observations = Observations(
         None, np.exp(means), np.hypot(np.bincount(group, errors) / counts, scatter), relative=True

@@ -22,7 +22,9 @@ def cells_of_each(model: SurveyModel, table: Columns, named: bool) -> list[Mask]
     places, found = np.column_stack([mesh.centres[:, 0], across, mesh.centres[:, -1], depths]), []
     for row, (name, box) in enumerate(zip(table.get("name", [""] * count), sides, strict=True)):
         inside = np.asarray(~((places < box[::2]) | (places > box[1::2])).any(axis=1))
-        if name and np.isnan(box).all() and named:
+        if name and np.isnan(box).all():
+            if not named:
+                raise InputError(f"region {name} needs the sides of its box, or a --mesh (mesh=) that has this region")
             if name not in mesh.regions:
                 raise unknown_name("region of the mesh", name, mesh.regions)
             inside = np.isin(np.arange(len(inside)), mesh.regions[name])

@@ -7,6 +7,7 @@ import numpy as np
 
 from backsolve.arrays import Array, Mask
 from backsolve.errors import InputError
+from backsolve.physics.resistivity.bodies.rings import ring_doubt
 from backsolve.physics.resistivity.survey import halfspace
 from backsolve.physics.resistivity.survey.data import POLE, Survey
 
@@ -33,7 +34,8 @@ def edit_survey(
         drop_electrodes: Rows of `survey.electrodes`, from 0. Every reading that uses one of them is dropped.
         remote: Rows of `survey.electrodes`, from 0, that are put at infinity and leave the list. The measured
             values are kept, and the ranges apply to the geometric factors that follow.
-        keep_rhoa: The range of apparent resistivity in ohm metres, with the factors of a half-space.
+        keep_rhoa: The range of apparent resistivity in ohm metres, with the factors of a half-space, even for
+            a closed body.
         keep_k: The range of the magnitude of the half-space geometric factor, in metres.
         keep_stacking_error: The range of the stacking error, as a fraction. A reading that has none is kept.
         keep_distance: The range in metres that holds all electrodes of a reading. It is of x, or for a line in another
@@ -57,6 +59,11 @@ def edit_survey(
     if keep_distance is not None:
         places = np.append(distances(survey), np.nan)[survey.readings]
         survey = _within(survey, places, keep_distance, "an electrode's distance", "m")
+    if (keep_k is not None or keep_rhoa is not None) and survey.buried is None and ring_doubt(survey):
+        survey = survey.noting(
+            "The electrodes form a ring, but the ranges that are kept use the geometric factors of open ground, which"
+            " are not those of a closed body."
+        )
     if keep_k is not None:
         survey = _within(survey, np.abs(halfspace.geometric_factors(survey)), keep_k, "the geometric factor", "m")
     if keep_rhoa is not None:
