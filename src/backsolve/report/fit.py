@@ -8,7 +8,8 @@ from backsolve.inverse.result import Result
 from backsolve.report import style
 
 
-def draw_fit(result: Result) -> Figure:
+def draw_fit(result: Result, quantity: str = "") -> Figure:
+    """`quantity` names the data, unless they are a survey's readings."""
     figure = style.figure(3.3)
     cross, spread, course = figure.subplots(1, 3)
 
@@ -23,7 +24,7 @@ def draw_fit(result: Result) -> Figure:
     if outliers.any():
         cross.plot(observed[outliers], predicted[outliers], "x", color=style.OUTLIER, markersize=3, label="outlier")
         cross.legend(frameon=False, fontsize=8, handlelength=1)
-    unit = " ρa (Ω·m)" if apparent else ""
+    unit = " ρa (Ω·m)" if apparent else f" {quantity}".rstrip()
     cross.set(xlabel=f"Observed{unit}", ylabel=f"Predicted{unit}")
     if apparent:
         low, high = observed.min(), observed.max()

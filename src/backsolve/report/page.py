@@ -8,10 +8,14 @@ from matplotlib.figure import Figure
 
 from backsolve.errors import percent
 from backsolve.inverse.result import Result
+from backsolve.inverse.stages import dates, first_unknowns, is_survey, polarization_name
+from backsolve.report.cuts import is_body, is_closed
 from backsolve.report.fences import draw_fences
 from backsolve.report.fit import draw_fit
-from backsolve.report.picture import draw, is_line, is_pumping, is_survey
+from backsolve.report.picture import draw, is_line, is_pumping
 from backsolve.report.section import draw_pseudosections
+from backsolve.report.shading import polarization_shading, visibility
+from backsolve.report.stages import date_table, draw_log_fit, stage_facts
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1f2933; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
@@ -31,6 +35,11 @@ _SECTION = (
     "little about the ground. Its dashed line is left out where they see deeper than the image goes. "
     "Other models fit the same data, and regularization blurs boundaries, more so with depth."
 )
+_BODY = (
+    "Resistivity to scale; dots are electrodes. Other models fit the same data, and regularization blurs boundaries, "
+    "more so far from the electrodes."
+)
+_PSEUDOSECTION = "Each reading, at its midpoint and median depth of investigation."
 _FIT = "χ² is the mean squared residual, in standard deviations. At 1 the data are fitted to their errors."
 
 
@@ -42,31 +51,32 @@ def render(result: Result, title: str) -> tuple[bytes, str]:
     facts = {
         "χ²": f"{result.chi2:,.2f}" if result.chi2 >= 0.1 else f"{result.chi2:.2g}",
         "Readings" if survey else "Data": f"{len(result.observed):,}",
-        "Unknowns": f"{len(result.parameter):,}",
+        "Unknowns": f"{first_unknowns(result):,}",
         "Regularization weight": f"{result.weight:.3g}",
         "Iterations": result.iterations,
         "Method": result.method,
     }
     facts |= {f"χ² of data set {number}": f"{chi2:.3g}" for number, chi2 in enumerate(result.chi2_by_set, 1)}
     facts |= _estimates(result)
-    facts |= {name: f"{u.values[0]:.6g}" for name, u in result.unknowns.items() if u.kind == "scalar"}
+    if survey:
+        facts |= stage_facts(result)
+    else:
+        facts |= {name: f"{u.values[0]:.6g}" for name, u in result.unknowns.items() if u.kind == "scalar"}
     parts = [
         f"<h1>{escape(heading)}</h1>",
         f'<p class="status{"" if result.success else " failed"}">{escape(result.message)}</p>',
         "<dl>",
         *(f"<div><dt>{escape(key)}</dt><dd>{escape(str(value))}</dd></div>" for key, value in facts.items()),
         "</dl><h2>Model</h2>",
-        _figure(picture, _SECTION if survey else "The recovered unknowns."),
+        _figure(picture, _caption(result) if survey else "The recovered unknowns."),
         *_uncertainty(result),
-        "<h2>Fit to the data</h2>",
+        *_fences(result),
+        f"<h2>Fit to the data{' of date 1' * bool(dates(result))}</h2>",
         _figure(_png(draw_fit(result)), _FIT),
     ]
     if is_line(result) and (pseudosections := draw_pseudosections(result)):
-        parts.append(_figure(_png(pseudosections), "Each reading, at its midpoint and median depth of investigation."))
-    if survey and not is_line(result) and (fences := draw_fences(result)):
-        parts.insert(
-            parts.index("<h2>Fit to the data</h2>"), _figure(_png(fences), "Sections along the survey's lines.")
-        )
+        parts.append(_figure(_png(pseudosections), _PSEUDOSECTION))
+    parts += _further_fits(result)
     if is_pumping(result) and any(unknown.kind != "scalar" for unknown in result.unknowns.values()):
         from backsolve.report.drawdowns import draw_drawdowns
 
@@ -91,6 +101,45 @@ def render(result: Result, title: str) -> tuple[bytes, str]:
         picture,
         f'<!doctype html>\n<html lang="en">{head}<style>{_STYLE}</style>\n{body}</table></html>\n',
     )
+
+
+def _caption(result: Result) -> str:
+    """Of a survey's main picture."""
+    caption = _BODY if is_body(result) else _SECTION
+    caption += " Colours fade where the readings say little." * (is_body(result) and result.axes != "xy")
+    caption += " Only the mesh near the electrodes is shown." * (is_body(result) and not is_closed(result))
+    caption += " Squares are cells that logs have sampled, in the logged colour." * ("logs" in result.stages)
+    if (name := polarization_name(result)) is not None:
+        caption += f" The {name} is drawn under the resistivity."
+    if dates(result):
+        caption += " Last come the later dates on one scale: blue has become more conductive, and red more resistive."
+    return caption
+
+
+def _fences(result: Result) -> list[str]:
+    if not is_survey(result) or is_line(result) or is_body(result) or not (fences := draw_fences(result)):
+        return []
+    parts = [_figure(_png(fences), "Sections along the survey's lines.")]
+    if "ip" in result.stages and (fences := draw_fences(result, polarization_shading(result, visibility(result)))):
+        parts.append(_figure(_png(fences), f"The {polarization_name(result)} along them."))
+    return parts
+
+
+def _further_fits(result: Result) -> list[str]:
+    """Those of a survey's stages."""
+    parts = []
+    if "logs" in result.stages:
+        caption = "The samples in each cell, with one standard deviation, and the image there."
+        parts += ["<h2>Fit to the logs</h2>", _figure(_png(draw_log_fit(result)), caption)]
+    if (name := polarization_name(result)) is not None:
+        parts.append("<h2>Fit to the induced polarization</h2>")
+        if is_line(result) and (pseudosections := draw_pseudosections(result, ip=True)):
+            parts.append(_figure(_png(pseudosections), _PSEUDOSECTION))
+        else:
+            parts.append(_figure(_png(draw_fit(result.stages["ip"], f"{name} ({result.unknowns[name].unit})")), _FIT))
+    if dates(result):
+        parts += ["<h2>Later dates</h2><p>The error is that of a reading's ratio to date 1.</p>", date_table(result)]
+    return parts
 
 
 def _estimates(result: Result) -> dict[str, str]:

@@ -1,64 +1,20 @@
 """The resistivity section of a line, and its pseudosections."""
 
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from scipy.spatial import KDTree
 
 from backsolve.arrays import Array
 from backsolve.inverse.result import Result
+from backsolve.inverse.stages import polarization_name
 from backsolve.physics.resistivity.survey.halfspace import median_depths
-from backsolve.report import style
+from backsolve.report import marks, style
+from backsolve.report.shading import Shading, polarization_scale, resistivity_scale, resistivity_shading, visibility
 
 _PANEL, _MOST_PANELS = 100, 12  # electrodes in one panel of a long line, and panels
-
-
-@dataclass(frozen=True, eq=False)
-class Shading:
-    """What a picture of the image shows: the red, green and blue of each cell, and the scale that they are on."""
-
-    colours: Array
-    scale: ScalarMappable
-    label: str
-
-    def draw_bar(self, axes: Any, **placing: Any) -> None:
-        style.colour_bar(
-            self.scale, axes, self.label, location="bottom", shrink=0.6, aspect=35, extend="both", **placing
-        )
-
-
-def visibility(result: Result) -> Array:
-    """From 0, where the data see nothing, to 1.
-
-    Coverage falls with distance everywhere, as resolution does. So a cell is judged by the coverage of a body
-    as large as its distance from the electrodes, against that of the well-seen cells.
-    """
-    image = result.unknowns["resistivity"]
-    if "coverage" not in image.extras or result.sensors is None:
-        return np.ones_like(image.values)
-    sensors = KDTree(np.unique(result.sensors, axis=0))
-    spacing = np.median(sensors.query(sensors.data, 2)[0][:, 1])
-    seen = image.extras["coverage"] * (sensors.query(image.points)[0] + 2.0 * spacing) ** 1.2
-    return np.asarray(np.clip((np.log10(seen / np.percentile(seen, 75) + 1e-30) + 1.3) / 0.8, 0.0, 1.0))
-
-
-def resistivity_scale(result: Result, values: Array) -> ScalarMappable:
-    """The colour scale that the user fixed, or else one that spans these values."""
-    fixed = result.unknowns["resistivity"].colour_range
-    return ScalarMappable(LogNorm(*fixed) if fixed else style.colour_scale(values, True, 1.0), style.COLOURS)
-
-
-def resistivity_shading(result: Result, seen: Array) -> Shading:
-    """The colours go white where nothing is seen."""
-    values = result.unknowns["resistivity"].values
-    scale = resistivity_scale(result, values[seen > 0.5])
-    colours = 1.0 - (1.0 - scale.to_rgba(values)[:, :3]) * (0.07 + 0.93 * seen[:, None])
-    return Shading(colours, scale, "Resistivity (Ω·m)")
 
 
 def investigated_depth(depths: Array, seen: Array) -> Array:
@@ -74,26 +30,17 @@ def investigated_depth(depths: Array, seen: Array) -> Array:
     return np.select([seen[-1] >= 0.5, (seen >= 0.5).any(axis=0)], [np.nan, found], 0.0)
 
 
-def mark_suspects(axes: Any, result: Result) -> None:
-    """At their first two coordinates: in the section of a line, or on the map of a 3D survey."""
-    assert result.sensors is not None
-    if rows := [number - 1 for number in result.estimates.get("suspects", ())]:
-        axes.plot(*result.sensors[rows, :2].T, "X", color=style.OUTLIER, markersize=7, label="suspect electrode")
-
-
-def headline(result: Result) -> str:
-    fit = f"χ² = {result.chi2:,.2f}" + ("" if result.success else "; the data are not fitted")
-    outliers = result.estimates.get("n_outliers", 0)
-    return f"{len(result.observed):,} readings, {f'{outliers:,} set aside, ' * bool(outliers)}{fit}"
-
-
 def panels(low: float, high: float, longest: float) -> list[tuple[float, float]]:
     """The range cut into equal stretches of `longest` at most, unless it is only a third longer than that."""
     count = 1 if high - low < 1.35 * longest else min(int(np.ceil((high - low) / longest)), _MOST_PANELS)
     return list(pairwise(np.linspace(low, high, count + 1).tolist()))
 
 
-def draw_section(result: Result, shading: Shading | None = None) -> Figure:
+def draw_section(result: Result) -> Figure:
+    return style.stack([section_part(result, resistivity_shading(result, visibility(result)))])
+
+
+def section_part(result: Result, shading: Shading) -> style.Part:
     """To scale, with the depth of investigation. A long line is cut into panels, one under another."""
     mesh, seen = result.mesh, visibility(result)
     assert mesh.shape is not None and result.sensors is not None
@@ -103,51 +50,61 @@ def draw_section(result: Result, shading: Shading | None = None) -> Figure:
     stretches = panels(x.min(), x.max(), float(max(12.0 * depths[-1], _PANEL * np.ptp(x) / len(result.sensors))))
     shown = [slice(max(np.searchsorted(x[0], a) - 1, 0), np.searchsorted(x[0], b) + 1) for a, b in stretches]
     length = stretches[0][1] - stretches[0][0]
-    heights = [float(np.ptp(z[:, columns])) + 0.015 * length for columns in shown]
-    figure = style.figure(1.2 + sum(0.4 + min(0.9 * style.WIDTH * height / length, 7.4) for height in heights))
-    rows = figure.subplots(len(shown), squeeze=False, height_ratios=heights)[:, 0]
-    shading = shading or resistivity_shading(result, seen)
+    level, sensors = marks.water_level(result), result.sensors
+    heights = [float(max(z[:, columns].max(), level) - z[:, columns].min()) + 0.015 * length for columns in shown]
     colours = shading.colours.reshape(down, across, 3)
     reached = investigated_depth((depths[1:] + depths[:-1]) / 2.0, seen.reshape(down, across))
-    for axes, stretch, columns, height in zip(rows, stretches, shown, heights, strict=True):
-        axes.pcolormesh(x[:, columns], z[:, columns], colours[:, columns.start : columns.stop - 1])
-        axes.plot(x[0], z[0], color=style.INK, linewidth=0.9)
-        axes.plot(*result.sensors.T, ".", color=style.INK, markersize=4)
-        line = np.interp(middles, x[0], z[0]) - reached
-        axes.plot(middles, line, "--", color=style.INK, linewidth=1.0, label="depth of investigation")
-        mark_suspects(axes, result)
-        bottom = z[:, columns].min()
-        axes.set(aspect="equal", ylabel="Elevation (m)", xlim=stretch, ylim=(bottom, bottom + height))
-        axes.ticklabel_format(useOffset=False, style="plain")
-        axes.spines[["top", "right"]].set_visible(False)
-    rows[-1].set_xlabel("Distance (m)")
-    rows[0].set_title(headline(result), loc="right", fontsize=9, color=style.INK)
-    rows[0].legend(frameon=False, fontsize=8, ncols=2, loc="lower left", bbox_to_anchor=(0.0, 1.0), borderaxespad=0)
-    shading.draw_bar(rows, pad=0.03 / len(rows))
-    return figure
+
+    def draw(figure: Any) -> None:
+        rows = figure.subplots(len(shown), squeeze=False, height_ratios=heights)[:, 0]
+        for axes, stretch, columns, height in zip(rows, stretches, shown, heights, strict=True):
+            axes.pcolormesh(x[:, columns], z[:, columns], colours[:, columns.start : columns.stop - 1])
+            axes.plot(x[0], z[0], color=style.INK, linewidth=0.9)
+            axes.plot(*sensors.T, ".", color=style.INK, markersize=4)
+            line = np.interp(middles, x[0], z[0]) - reached
+            axes.plot(middles, line, "--", color=style.INK, linewidth=1.0, label="depth of investigation")
+            marks.draw_water(axes, result, x[0], z[0])
+            marks.draw_interfaces(axes, result)
+            marks.draw_logs(axes, result, shading, marks.log_places(result))
+            marks.mark_suspects(axes, result)
+            bottom = z[:, columns].min()
+            axes.set(aspect="equal", ylabel="Elevation (m)", xlim=stretch, ylim=(bottom, bottom + height))
+            axes.ticklabel_format(useOffset=False, style="plain")
+            axes.spines[["top", "right"]].set_visible(False)
+        rows[-1].set_xlabel("Distance (m)")
+        rows[0].set_title(shading.headline(result), loc="right", fontsize=9, color=style.INK)
+        marks.legend_above(rows[0])
+        shading.draw_bar(rows, pad=0.03 / len(rows))
+
+    return style.Part(1.2 + sum(0.4 + min(0.9 * style.WIDTH * height / length, 7.4) for height in heights), draw)
 
 
-def draw_pseudosections(result: Result) -> Figure | None:
-    """Observed, predicted and their difference. None for boreholes, whose readings have no such place."""
+def draw_pseudosections(result: Result, ip: bool = False) -> Figure | None:
+    """Observed, predicted and their difference, of ρa or of the IP. None for boreholes, which have no pseudodepth."""
+    fit = result.stages["ip"] if ip else result
     assert result.sensors is not None and result.mesh.shape is not None
     surface = result.mesh.points[: result.mesh.shape[0] + 1]
     if (np.interp(result.sensors[:, 0], *surface.T) - result.sensors[:, 1] > 1e-3 * np.ptp(surface[:, 0])).any():
         return None
     along = np.append(np.nan, result.sensors[:, 0])
-    x = along[np.column_stack([result.labels[name] for name in "abmn"]).astype(int)]
+    x = along[np.column_stack([fit.labels[name] for name in "abmn"]).astype(int)]
     middle = (np.nanmean(x[:, :2], axis=1) + np.nanmean(x[:, 2:], axis=1)) / 2.0
     depth = median_depths(np.abs(x[:, [0, 0, 1, 1]] - x[:, [2, 3, 2, 3]]))
-    observed, predicted = result.labels["rhoa_observed"], result.labels["rhoa_predicted"]
-    outliers = result.labels.get("outlier", np.zeros(len(observed))) > 0
-    scale = resistivity_scale(result, observed[~outliers]).norm
+    outliers = fit.labels.get("outlier", np.zeros(len(fit.observed))) > 0
+    if ip and (name := polarization_name(result)) is not None:
+        observed, predicted, label = fit.observed, fit.predicted, f"Apparent {name} ({result.unknowns[name].unit})"
+        scale = polarization_scale(observed[~outliers])
+    else:
+        observed, predicted = fit.labels["rhoa_observed"], fit.labels["rhoa_predicted"]
+        scale, label = resistivity_scale(result, observed[~outliers]), "Apparent resistivity (Ω·m)"
     figure = style.figure(6.4)
     rows = figure.subplots(3, sharex=True, sharey=True)
     size = float(np.clip(330.0 / len(result.sensors), 2.0, 8.0)) ** 2
     drawn = []
     for axes, title, values, norm, colours in (
-        (rows[0], "Observed", observed, scale, style.COLOURS),
-        (rows[1], "Predicted", predicted, scale, style.COLOURS),
-        (rows[2], "Residual", result.residual, Normalize(-4.0, 4.0), "RdBu_r"),
+        (rows[0], "Observed", observed, scale.norm, scale.cmap),
+        (rows[1], "Predicted", predicted, scale.norm, scale.cmap),
+        (rows[2], "Residual", fit.residual, Normalize(-4.0, 4.0), "RdBu_r"),
     ):
         drawn.append(axes.scatter(middle, depth, size, values, marker="s", cmap=colours, norm=norm, linewidths=0))
         if outliers.any() and axes is not rows[1]:
@@ -161,6 +118,6 @@ def draw_pseudosections(result: Result) -> Figure | None:
         rows[0].legend(frameon=False, fontsize=8, loc="lower right", bbox_to_anchor=(1.0, 1.0), borderaxespad=0)
     rows[2].set(xlabel="Distance (m)", ylim=(1.06 * depth.max(), 0.0), facecolor="#eef1f4")
     rows[2].ticklabel_format(useOffset=False, style="plain")
-    style.colour_bar(drawn[0], rows[:2], "Apparent resistivity (Ω·m)", pad=0.015, aspect=30, extend="both")
+    style.colour_bar(drawn[0], rows[:2], label, pad=0.015, aspect=30, extend="both")
     style.colour_bar(drawn[2], rows[2], "Standard deviations", pad=0.015, aspect=14, extend="both")
     return figure

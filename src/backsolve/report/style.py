@@ -1,5 +1,7 @@
 """What all figures share."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,57 @@ COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0.0, 0.97, 256)))
 
 def figure(height: float, width: float = WIDTH) -> Figure:
     return Figure(figsize=(width, height), dpi=150, layout="compressed")
+
+
+@dataclass(frozen=True)
+class Part:
+    """A picture of this size in inches, which `draw` puts on a figure or on a part of one."""
+
+    height: float
+    draw: Callable[[Any], None]
+    width: float = WIDTH
+
+
+def stack(parts: Sequence[Part]) -> Figure:
+    """One under another. Each is laid out on a figure of its own, for the layout engine tangles those of one figure."""
+    heights = [part.height for part in parts]
+    whole = figure(sum(heights), width := max(part.width for part in parts))
+    if len(parts) == 1:
+        return _drawn(parts[0], whole)
+    whole.set_layout_engine("none")
+    hosts = whole.subfigures(len(parts), height_ratios=heights, hspace=0.0, squeeze=False)[:, 0]
+    for part, host in zip(parts, hosts, strict=True):
+        alone = _drawn(part, figure(part.height, width))
+        engine = alone.get_layout_engine()
+        assert engine is not None
+        engine.execute(alone)
+        part.draw(host)
+        _copy_layout(alone, host)
+    return whole
+
+
+def _drawn(part: Part, alone: Figure) -> Figure:
+    part.draw(alone)
+    if alone.subfigs:  # the compressed layout takes only one grid of axes
+        alone.set_layout_engine("constrained")
+    return alone
+
+
+def _copy_layout(source: Any, target: Any) -> None:
+    for first, second in zip(source.subfigs, target.subfigs, strict=True):
+        second.bbox_relative.set_points(first.bbox_relative.get_points())
+        _copy_layout(first, second)
+    for first, second in zip(_own_axes(source), _own_axes(target), strict=True):
+        second.set_position(first.get_position(original=True))
+        second.set_in_layout(True)
+        second.set_anchor(first.get_anchor())
+    for first, second in zip(source.texts, target.texts, strict=True):
+        second.set_position(first.get_position())
+
+
+def _own_axes(host: Any) -> list[Any]:
+    """Not those of its parts."""
+    return [axes for axes in host.axes if axes.figure is host]
 
 
 def colour_scale(values: Array, logarithmic: bool, cut: float = 0.0) -> Normalize:

@@ -8,11 +8,11 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from backsolve.inverse.result import Recovered, Result
+from backsolve.inverse.stages import is_survey
 from backsolve.report import style
 from backsolve.report.fields import draw_fields
-from backsolve.report.picture import is_line, is_survey
-from backsolve.report.section import Shading, draw_section
-from backsolve.report.slices import draw_slices
+from backsolve.report.picture import image_part
+from backsolve.report.shading import Shading
 
 CAPTION = (
     "The standard deviation: by a linearization about the model above, unless it is marked as sampled. "
@@ -37,10 +37,13 @@ def draw_uncertainty(result: Result) -> Figure | None:
         return None
     if not is_survey(result):
         return draw_fields(replace(result, unknowns=maps))
-    *_, (label, spread) = maps.items()
-    scale = ScalarMappable(style.colour_scale(spread.values, False), "YlOrBr")
-    shading = Shading(scale.to_rgba(spread.values)[:, :3], scale, label)
-    return draw_section(result, shading) if is_line(result) else draw_slices(result, shading)
+    parts = []
+    for name, (label, spread) in {label.split()[-1]: (label, spread) for label, spread in maps.items()}.items():
+        scale = ScalarMappable(style.colour_scale(spread.values, False), "YlOrBr")
+        colours, label = scale.to_rgba(spread.values)[:, :3], label + f" ({spread.unit})" * bool(spread.unit)
+        of_ip = () if name == "resistivity" else (result[name], result.stages["ip"])
+        parts.append(image_part(result, Shading(colours, scale, label, *of_ip)))
+    return style.stack(parts)
 
 
 def interval_table(result: Result) -> str:

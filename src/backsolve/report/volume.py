@@ -7,8 +7,9 @@ import numpy as np
 from backsolve.arrays import Array, Indices
 from backsolve.inverse.result import Result
 from backsolve.mesh.layers import cell_layers
-from backsolve.report import style
-from backsolve.report.section import Shading, investigated_depth, resistivity_shading, visibility
+from backsolve.report import marks, style
+from backsolve.report.section import investigated_depth
+from backsolve.report.shading import Shading, resistivity_shading, visibility
 
 _SAMPLES = 400  # along a section
 
@@ -19,6 +20,7 @@ class VolumeImage:
     def __init__(self, result: Result, shading: Shading | None = None) -> None:
         assert result.sensors is not None
         self.sensors, self.values, self.seen = result.sensors, result.unknowns["resistivity"].values, visibility(result)
+        self._result = result
         self.layers, self.depths = cell_layers(result.mesh)
         self.middles = (self.depths[1:] + self.depths[:-1]) / 2.0
         self.shading = shading or resistivity_shading(result, self.seen)
@@ -74,10 +76,17 @@ class VolumeImage:
         gaps = np.linalg.norm(self.sensors[:, None, :2] - plan, axis=2)
         beside = gaps.min(axis=1) < (self._high - self._low).min() + distance[1]
         at = middles[gaps[beside].argmin(axis=1)]
-        axes.plot(at, self.sensors[beside, 2], ".", color=style.INK, markersize=3, clip_on=False)
+        axes.plot(at, self.sensors[beside, 2], ".", color=style.INK, markersize=3, clip_on=False, in_layout=False)
+        marks.draw_water(axes, self._result, distance, edges)
+        logs = marks.log_places(self._result)
+        gaps = np.linalg.norm(logs[:, None, :2] - plan, axis=2)
+        beside = gaps.min(axis=1) < 2.0 * (self._high - self._low).min() + distance[1]
+        places = np.column_stack([middles[gaps[beside].argmin(axis=1)], logs[beside, 2]])
+        marks.draw_logs(axes, self._result, self.shading, places, beside)
         axes.set_xlim(0.0, corners[-1])
         low = min(edges.min(), self.sensors[:, 2].max()) - self.bottom
-        axes.set_ylim(low, edges.max() + 0.05 * (edges.max() - low))
+        top = max(edges.max(), marks.water_level(self._result))
+        axes.set_ylim(low, top + 0.05 * (top - low))
         dress(axes, title)
 
 
