@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
+from typing import Any
 
 
 class InputError(ValueError):
@@ -44,3 +45,18 @@ def require_fraction(name: str, value: object) -> None:
 def percent(fraction: float) -> str:
     """To two digits, for a message: 3.1 %, and 200 % rather than 2e+02 %."""
     return f"{float(f'{100 * fraction:.2g}'):g} %"
+
+
+def require_real(values: Any, what: str) -> Any:
+    """The values, without an imaginary part that is zero. NumPy would drop any other with no more than a warning."""
+    import numpy as np
+
+    try:
+        array = np.asarray(values)
+    except (TypeError, ValueError):  # the caller says what is wrong
+        return values
+    if array.dtype.kind != "c":
+        return values
+    if array.imag.any():
+        raise InputError(f"{what} is complex, but must be real. An equation takes such values with State(complex=True)")
+    return array.real

@@ -37,6 +37,8 @@ from backsolve.physics.box import InsulatedBox
 from backsolve.physics.equation.functions import cos, exp, log, sin, sqrt, tanh, where
 from backsolve.physics.equation.model import Equation
 from backsolve.physics.equation.ready_made import groundwater, poisson_source, radiation
+from backsolve.physics.equation.states import State
+from backsolve.physics.equation.tensors import det, imag, inner, inv, real, sym, trace
 from backsolve.physics.equation.transient.time import Time
 from backsolve.physics.equation.unknowns import Field, History, PointSource, Scalar, Zones
 from backsolve.physics.impedance.tank import Frame, Tank
@@ -101,6 +103,7 @@ __all__ = [
     "Shifted",
     "Simulator",
     "SolveError",
+    "State",
     "Survey",
     "Tank",
     "Time",
@@ -110,10 +113,14 @@ __all__ = [
     "augmented_bound",
     "check_derivatives",
     "cos",
+    "det",
     "edit_survey",
     "exp",
     "grid",
     "groundwater",
+    "imag",
+    "inner",
+    "inv",
     "invert",
     "invert_tank",
     "join_surveys",
@@ -127,6 +134,7 @@ __all__ = [
     "read_frame",
     "read_mesh",
     "read_survey",
+    "real",
     "sample",
     "sample_prior",
     "save",
@@ -136,8 +144,10 @@ __all__ = [
     "solve",
     "sqrt",
     "survey_problem",
+    "sym",
     "tanh",
     "time_lapse",
+    "trace",
     "where",
     "write_survey",
 ]

@@ -20,6 +20,7 @@ from backsolve.inverse.model import (
     DataFunction,
     DenseSensitivity,
     HasNotes,
+    HasStates,
     Model,
     Response,
     Sampling,
@@ -71,6 +72,10 @@ class JointResponse:
 
     def notes(self) -> tuple[str, ...]:
         return tuple(note for _, each in self._each if isinstance(each, HasNotes) for note in each.notes())
+
+    def states(self) -> dict[str, Array]:
+        """Those of the model, if there is only one."""
+        return self._each[0][1].states() if isinstance(self._each[0][1], HasStates) and len(self._each) == 1 else {}
 
     def _picks(self, entries: Indices) -> Sparse:
         return sparse.eye_array(len(self._x), format="csr")[entries]

@@ -123,6 +123,14 @@ class HasNotes(Protocol):
         """What the result should say of that."""
 
 
+@runtime_checkable
+class HasStates(Protocol):
+    """A response whose solution is worth a picture."""
+
+    def states(self) -> dict[str, Array]:
+        """Each state by name, at the mesh's vertices."""
+
+
 @dataclass(frozen=True)
 class Structure:
     """What decides the cost of the methods that work on a model's matrices."""
@@ -141,6 +149,8 @@ class Structure:
     entries: float
     flops: float
     """Of the factors of one matrix."""
+    saddle_point: bool = False
+    """Whether the matrix has a block of zeros on its diagonal."""
 
 
 @runtime_checkable

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from backsolve.arrays import Array, Spatial
-from backsolve.errors import InputError
+from backsolve.errors import InputError, require_real
 from backsolve.pickling import Picklable
 
 
@@ -39,6 +39,9 @@ class Observations(Picklable):
             which returns a number or a vector; or "flux", for the total inflow ∫ flux·n through the boundary `where`.
         covariance: Of the errors, in place of `sd`: a matrix with a row and a column for each of the flattened values.
             By default the errors are independent.
+        state: The name of the state that was measured, if the equation has several.
+        component: The component of a vector that was measured, from 0. By default all were, a component to a column.
+            A complex value counts as two data, its real and its imaginary part, each with the error `sd`.
     """
 
     where: Spatial | None
@@ -53,10 +56,13 @@ class Observations(Picklable):
     weighted_by: str | None = None
     quantity: Callable[..., object] | Literal["flux"] | None = None
     covariance: ArrayLike | None = None
+    state: str | None = None
+    component: int | None = None
 
 
 def checked(values: object, sd: object, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """Values and standard deviations as flat arrays, given the shape in which a model predicts them."""
+    values, sd = require_real(values, "an observed value"), require_real(sd, "an sd")
     try:
         data, deviations = np.asarray(values, dtype=float), np.asarray(sd, dtype=float)
     except (TypeError, ValueError) as error:
@@ -105,6 +111,8 @@ def require_plain(observations: Observations, model: str) -> None:
         observations.where,
         observations.experiment,
         observations.weighted_by,
+        observations.state,
+        observations.component,
         observations.gradient or observations.smoothing or None,
     )
     if any(extra is not None for extra in (*extras, observations.times)):

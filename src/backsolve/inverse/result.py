@@ -155,6 +155,8 @@ class Result:
         overlays: What was known of a survey's ground, for pictures: the level of the "water", and the corners of
             the "interfaces" in a section, as an array (faces, 2, 2).
         state: What `time_lapse` needs to go on from a survey's result. Its contents are not public.
+        fields: For a system of equations: each state at the mesh's vertices, (vertices[, components]), in the first
+            experiment and at the last time.
     """
 
     status: Status
@@ -180,6 +182,7 @@ class Result:
     stages: dict[str, "Result"] = field(default_factory=dict)
     overlays: dict[str, Array] = field(default_factory=dict)
     state: dict[str, Any] = field(default_factory=dict)
+    fields: dict[str, Array] = field(default_factory=dict)
 
     @property
     def success(self) -> bool:

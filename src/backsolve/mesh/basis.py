@@ -1,5 +1,6 @@
 """The numbering of an element's unknowns over a mesh."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -47,6 +48,37 @@ class Basis:
         np.minimum.at(first_cell, self.unknowns.ravel(), np.arange(self.unknowns.size) // self.unknowns.shape[1])
         return np.take(self.mesh.positions, first_cell, axis=0)
 
+    @property
+    def fields(self) -> Sequence["Basis"]:
+        """The scalar functions that a function on this basis is made of."""
+        return (self,)
+
+    @property
+    def nodal(self) -> "Basis":
+        """The scalar basis that has the nodes of all fields."""
+        return self
+
+    @cached_property
+    def nodes(self) -> Indices:
+        """The node of each unknown."""
+        return np.arange(self.size)
+
+    @cached_property
+    def field_of(self) -> Indices:
+        """The field of each unknown."""
+        return np.zeros(self.size, dtype=np.int64)
+
+    def at_nodes(self, field: int) -> Sparse:
+        """The matrix that gives a field's value at every node."""
+        nodal, own = self.nodal, self.fields[field]
+        slot = np.empty(nodal.size, dtype=np.int64)
+        slot[nodal.unknowns.ravel()] = np.arange(nodal.unknowns.size)
+        cells, local = np.divmod(slot, nodal.unknowns.shape[1])
+        if own.element != nodal.element:
+            return own.interpolation(cells, nodal.element.nodes[local])
+        entries = np.ones(nodal.size), own.unknowns[cells, local], np.arange(nodal.size + 1)
+        return sparse.csr_array(entries, shape=(nodal.size, self.size))
+
     @cached_property
     def pattern(self) -> Pattern:
         """The sparsity pattern of a matrix on this basis."""
@@ -66,6 +98,38 @@ class Basis:
         )
         matrix.eliminate_zeros()
         return matrix
+
+
+class StackedBasis(Basis):
+    """Continuous scalar `fields` end to end, as the components of a vector or of a system.
+
+    Component k (1 + dimension) + a of a function on it is component a of field k: its value, or a derivative. Each
+    field's basis has the size of the whole, so it reads and writes the whole's vectors.
+    """
+
+    def __init__(self, bases: Sequence[Basis]) -> None:
+        self._nodal = max(bases, key=lambda basis: basis.element.degree)
+        starts = np.cumsum([0, *(basis.size for basis in bases)])
+        self._fields = [Basis(b.mesh, b.element.degree, b.unknowns + at) for b, at in zip(bases, starts, strict=False)]
+        super().__init__(self._nodal.mesh, self._nodal.element.degree, np.hstack([f.unknowns for f in self._fields]))
+        for field in self._fields:
+            field.size = self.size
+        self.nodes = np.concatenate([np.arange(basis.size) for basis in bases])  # the vertices come first in each
+        self.field_of = np.repeat(np.arange(len(bases)), np.diff(starts))
+        self.points, self.positions = self._nodal.points[self.nodes], self._nodal.positions[self.nodes]
+
+    @property
+    def fields(self) -> Sequence[Basis]:
+        return self._fields
+
+    @property
+    def nodal(self) -> Basis:
+        return self._nodal
+
+
+def stack(bases: Sequence[Basis]) -> Basis:
+    """The basis of functions with these fields. A scalar is a system of one."""
+    return bases[0] if len(bases) == 1 else StackedBasis(bases)
 
 
 def _number_quadratic(mesh: Mesh, element: Element) -> Indices:

@@ -1,7 +1,7 @@
 """Integrals over cells or facets: from unknowns to quadrature points, and back.
 
-Component 0 of a function is its value, and component 1 + a its derivative along axis a. Anything at the points
-has the shape (cells, points in each), or broadcasts to it.
+Component 0 of a function is its value, and component 1 + a its derivative along axis a. Those of further fields
+follow. Anything at the points has the shape (cells, points in each), or broadcasts to it.
 """
 
 from collections import defaultdict
@@ -29,6 +29,7 @@ class Quadrature:
         self.mesh, self.cells, self.reference, self.weights, self.normals = mesh, cells, reference, weights, normals
         self._inverse_jacobians = mesh.inverse_jacobians[cells]
         self._tables: dict[Element, Array] = {}
+        self._per_field = 1 + mesh.dimension
 
     @classmethod
     def on_cells(cls, mesh: Mesh, order: int, cells: Indices | slice = slice(None)) -> "Quadrature":
@@ -95,6 +96,7 @@ class Quadrature:
 
     def evaluate(self, basis: Basis, values: Array, component: int = 0) -> Array:
         """One component, at the quadrature points, of the function that has these values on the basis."""
+        basis, component = basis.fields[component // self._per_field], component % self._per_field
         local, table = values[basis.unknowns[self.cells]], self._table(basis)
         if basis.element.degree == 0 and component == 0:
             return local
@@ -107,6 +109,11 @@ class Quadrature:
 
     def integrate(self, basis: Basis, densities: Mapping[int, Array | float]) -> Array:
         """The load vector Σ_a ∫ densities[a] × component a of each basis function."""
+        if len(basis.fields) > 1:
+            by_field: dict[int, dict[int, Array | float]] = defaultdict(dict)
+            for component, density in densities.items():
+                by_field[component // self._per_field][component % self._per_field] = density
+            return sum((self.integrate(basis.fields[k], each) for k, each in by_field.items()), np.zeros(basis.size))
         table, unknowns = self._table(basis), basis.unknowns[self.cells]
         local = np.zeros(unknowns.shape)
         for component, density in densities.items():
@@ -117,6 +124,8 @@ class Quadrature:
 
     def local(self, test: Basis, trial: Basis, densities: Mapping[tuple[int, int], Array | float]) -> Array:
         """The element matrices Σ ∫ densities[a, b] × component a of a test function × component b of a trial one."""
+        if len(test.fields) * len(trial.fields) > 1:
+            return self._in_blocks(test, trial, densities)
         reference_densities: dict[tuple[int, int], Array | float] = defaultdict(float)
         for (a, b), density in densities.items():
             for r, left in self._chain_rule[a]:
@@ -130,19 +139,43 @@ class Quadrature:
         products = products.reshape(*products.shape[:2], -1)
         return np.asarray(weighted @ products[0] if len(products) == 1 else np.einsum("cq,cqn->cn", weighted, products))
 
+    def _in_blocks(self, test: Basis, trial: Basis, densities: Mapping[tuple[int, int], Array | float]) -> Array:
+        """`local`, for each pair of fields."""
+        blocks: dict[tuple[int, int], dict[tuple[int, int], Array | float]] = defaultdict(dict)
+        for (a, b), density in densities.items():
+            blocks[a // self._per_field, b // self._per_field][a % self._per_field, b % self._per_field] = density
+        whole = np.zeros((len(self.weights), test.unknowns.shape[1], trial.unknowns.shape[1]))
+        for (row, column), each in blocks.items():
+            block = whole[:, _slots(test, row), _slots(trial, column)]
+            block[:] = self.local(test.fields[row], trial.fields[column], each).reshape(block.shape)
+        return whole.reshape(len(whole), -1)
+
     def moments(self, basis: Basis, local: Array, a: int, b: int) -> Array:
         """Σ local[i, j] × component a of function i × component b of function j: the transpose of `local`."""
-        table, total = self._table(basis), np.zeros(self.weights.shape)
+        (row, a), (column, b) = divmod(a, self._per_field), divmod(b, self._per_field)
+        if len(basis.fields) > 1:
+            block = local.reshape(len(local), basis.unknowns.shape[1], -1)[:, _slots(basis, row), _slots(basis, column)]
+            local = block.reshape(len(local), -1)
+        tests, trials = self._table(basis.fields[row]), self._table(basis.fields[column])
+        total = np.zeros(self.weights.shape)
         for r, left in self._chain_rule[a]:
             for s, right in self._chain_rule[b]:
-                products = (table[r][..., :, None] * table[s][..., None, :]).reshape(*table.shape[1:3], -1)
+                products = (tests[r][..., :, None] * trials[s][..., None, :]).reshape(*tests.shape[1:3], -1)
                 at = local @ products[0].T if len(products) == 1 else np.einsum("cn,cqn->cq", local, products)
                 total += (left * right) * at
         return total
 
     def lumped(self, basis: Basis) -> Array:
         """Positive weights for the unknowns: the mass matrix's diagonal, scaled to each cell's size."""
+        if len(basis.fields) > 1:
+            return np.asarray(np.sum([self.lumped(field) for field in basis.fields], axis=0))
         diagonal = (self.weights[:, None, :] @ self._table(basis)[0] ** 2)[:, 0]
         diagonal[diagonal < 1e-20 * diagonal.max(axis=1, keepdims=True)] = 0.0
         diagonal *= (self.weights.sum(axis=1) / diagonal.sum(axis=1))[:, None]
         return np.bincount(basis.unknowns[self.cells].ravel(), diagonal.ravel(), basis.size).astype(float)
+
+
+def _slots(basis: Basis, field: int) -> slice:
+    """Where a field's nodes lie among those of a cell."""
+    first = sum(each.unknowns.shape[1] for each in basis.fields[:field])
+    return slice(first, first + basis.fields[field].unknowns.shape[1])

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from backsolve.arrays import Array, Sparse
-from backsolve.errors import InputError, SolveError
+from backsolve.errors import InputError, SolveError, require_real
 from backsolve.mesh.mesh import Mesh
 
 
@@ -196,6 +196,7 @@ def call_on(function: Any, points: Array, what: str) -> Any:
 def on_points(value: Any, points: Array, what: str) -> Array:
     """A number, an array or a function of x (x[0], x[1], ...), as a value at each point."""
     given = call_on(value, points, what) if callable(value) else value
+    given = require_real(given, what)
     try:
         array = np.asarray(given, dtype=float).ravel()
     except (TypeError, ValueError):

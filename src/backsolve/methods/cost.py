@@ -117,8 +117,10 @@ class Costs:
 
     def shifted(self) -> Estimate:
         """One factorization with the state, the adjoint and the unknowns at each node."""
-        if (model := self.structure) is None or not (
-            model.source or (model.steady and model.experiments <= MOST_COUPLED)
+        if (
+            (model := self.structure) is None
+            or model.saddle_point
+            or not (model.source or (model.steady and model.experiments <= MOST_COUPLED))
         ):
             return self._estimate(inf, 0.0, 0.0, inf)
         fields = 2.0 * (1 if model.source else model.experiments) + self.stencil * self.unknowns / model.nodes

@@ -8,7 +8,7 @@ from time import perf_counter
 from typing import Any
 
 from backsolve.errors import InputError, require_count
-from backsolve.inverse.model import HasNotes
+from backsolve.inverse.model import HasNotes, HasStates
 from backsolve.inverse.objective import Objective, Point
 from backsolve.inverse.problem import Problem
 from backsolve.inverse.result import Record, Recovered, Result
@@ -142,6 +142,7 @@ def _result(objective: Objective, outcome: Outcome, final: Iterate, method: str,
         sensors=objective.sampling.sensors,
         reason=reason,
         notes=_notes(final, outcome) if isinstance(final, Point) else (),
+        fields=final.response.states() if isinstance(final, Point) and isinstance(final.response, HasStates) else {},
     )
     return objective.gather_result(result)
 

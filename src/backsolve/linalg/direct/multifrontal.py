@@ -67,6 +67,11 @@ class Analysis:
         self.widest = int(sizes.max())
         self.stack_size = frontal.stack_peak((sizes - self.widths) ** 2, self.children, np.empty_like(sizes))
 
+    def on(self, pattern: Sparse) -> "Analysis":
+        """Have `cholesky` and `lu` take values on this pattern of the unknowns, whose nodes were analysed."""
+        self.indptr, self.indices = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32, copy=False)
+        return self
+
     def _expand(self, nodes: Indices, count: int) -> None:
         """Replace each node in the fronts by its unknowns."""
         per_node = np.bincount(nodes, minlength=count)

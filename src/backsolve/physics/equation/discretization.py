@@ -13,12 +13,14 @@ import numpy as np
 from scipy import sparse
 
 from backsolve.arrays import Array, Indices, Sparse
-from backsolve.errors import SolveError
 from backsolve.inverse.linearization import Curvature
 from backsolve.linalg.assembly import Pattern
 from backsolve.mesh.basis import Basis
+from backsolve.mesh.parts import assemble
+from backsolve.mesh.quadrature import Quadrature
 from backsolve.mesh.space import Space
-from backsolve.physics.equation.form import STATE, Densities, Form, QuadratureValues
+from backsolve.physics.equation.form import Densities, Form, QuadratureValues
+from backsolve.physics.equation.transient.time import STATE
 from backsolve.physics.equation.weak_form import WeakForm
 
 
@@ -33,7 +35,14 @@ class Discretization:
         self.bases = {STATE: weak.basis, **bases}
         self.shape = weak.basis.size, weak.experiments
         self.linear = all(form.linear for form in weak.forms)
-        self.symmetric = all(form.symmetric for form in weak.forms)
+        self.symmetric = len(weak.basis.fields) == 1 and not weak.stabilized and all(f.symmetric for f in weak.forms)
+        """Whether h_u is known to be. That of a system is looked at when it is factored."""
+        self.groups: Indices = np.arange(weak.experiments)
+        """For each experiment, which of the distinct matrices h_u is its own."""
+        if self.linear:
+            differing = [v for s, v in weak.by_experiment.items() if any(s in form.in_matrix for form in weak.forms)]
+            columns = np.column_stack([np.zeros(weak.experiments), *differing])
+            self.groups = np.unique(columns, axis=0, return_inverse=True)[1].ravel()
         self._patterns: dict[tuple[Basis, Basis], Pattern] = {}
 
     def pattern(self, test: Basis, trial: Basis) -> Pattern:
@@ -57,6 +66,18 @@ class Discretization:
         entries, replacements = self._fixed_entries
         values[entries] = replacements
         return values
+
+    def laplacian(self, whole: WeakForm | None = None) -> Array:
+        """The values of −Δ for each field, with a little of the mass matrix for one that has no Dirichlet value.
+
+        On a subdomain, the `whole` says which those are.
+        """
+        whole, basis = whole or self.weak, self.basis
+        shift, symbols = float(np.ptp(whole.mesh.points, axis=0).max()) ** -2, whole.symbols
+        held = np.bincount(whole.basis.field_of, whole.fixed) > 0
+        densities = {(a, a): 1.0 for a in symbols.gradient_components}
+        densities |= {(a, a): shift for a, fixed in zip(symbols.value_components, held, strict=True) if not fixed}
+        return np.asarray(assemble(Quadrature.on_cells(basis.mesh, whole.order), basis, densities).data)
 
     def with_fixed_values(self, state: Array) -> Array:
         """The state with the Dirichlet values put in."""
@@ -87,15 +108,29 @@ class DiscreteEquations:
             for array in (self._weak.loads, self._weak.dirichlet_values)
         )
         self._state = np.where(self._weak.fixed[:, None], self._fixed_values, state)
+        self._numbers = range(discretization.shape[1])[experiments]
+        _, self._leaders, self.groups = np.unique(
+            discretization.groups[experiments], return_index=True, return_inverse=True
+        )
 
-    def _forms(self, column: Array, adjoint: Array | None = None) -> Iterator[tuple[Form, QuadratureValues]]:
-        """Each form, with its symbols' values for one experiment's state and adjoint."""
+    def values(self, form: Form, index: int = 0) -> QuadratureValues:
+        """The symbols of one experiment at the points of any form."""
+        return next(self._forms(index, forms=[form]))[1]
+
+    def _forms(
+        self, index: int, adjoint: Array | None = None, column: Array | None = None, forms: list[Form] | None = None
+    ) -> Iterator[tuple[Form, QuadratureValues]]:
+        """Each form, with its symbols' values for one experiment's adjoint, and its state or another `column`."""
         symbols, basis = self._weak.symbols, self._discretization.basis
+        column, given = (
+            self._state[:, index] if column is None else column,
+            self._weak.of_experiment(self._numbers[index]),
+        )
         sources: dict[Any, tuple[Basis, Array, int]] = {s: (basis, column, a) for a, s in enumerate(symbols.state)}
         sources |= {s: (self._discretization.bases[name], self._parts[name], 0) for name, s in symbols.unknowns.items()}
         if adjoint is not None:
             sources |= {s: (basis, adjoint, a) for a, s in enumerate(symbols.test)}
-        return ((form, QuadratureValues(form, sources)) for form in self._weak.forms)
+        return ((form, QuadratureValues(form, sources, given)) for form in forms or self._weak.forms)
 
     def _blocks(self, densities: list[tuple[Form, Densities]]) -> dict[tuple[str, str], Array]:
         """The values, on its pattern, of each block that these densities touch."""
@@ -128,56 +163,58 @@ class DiscreteEquations:
             return one(rows[0], columns[0])
         return sparse.block_array([[one(row, column) for column in columns] for row in rows], format="csr")
 
-    def _integrals(self, column: Array) -> Array:
-        """The forms' sum against each test function, for one experiment's state."""
+    def _integrals(self, index: int, column: Array | None = None) -> Array:
+        """The forms' sum against each test function, for one experiment's state or another `column`."""
         vectors = (
             form.rule.integrate(self._discretization.basis, form.residual(values))
-            for form, values in self._forms(column)
+            for form, values in self._forms(index, column=column)
         )
-        return sum(vectors, np.zeros(len(column)))
+        return sum(vectors, np.zeros(len(self._state)))
 
     @cached_property
     def _unconstrained_jacobians(self) -> list[Array]:
-        """The values of h_u for each experiment, or for all at once if the equation is linear."""
         found = []
-        for column in self._state.T[: 1 if self._discretization.linear else None]:
+        for index in self._leaders:
             densities = []
-            for form, values in self._forms(column):
+            for form, values in self._forms(index):
                 densities.append((form, form.state_jacobian(values)))
-                if form.rule.normals is None:
-                    require_elliptic(densities[-1][1], values)
+                form.require_elliptic(densities[-1][1], values)
             blocks = self._blocks(densities)
             found.append(blocks.get((STATE, STATE), np.zeros(len(self._discretization.basis.pattern.indices))))
         return found
 
     @cached_property
     def jacobians(self) -> list[Array]:
-        """The values of h_u on its pattern: for each experiment, or once if the equation is linear."""
+        """The values of h_u on its pattern, for each of the `groups` of experiments that share it."""
         return [self._discretization.constrain(values.copy()) for values in self._unconstrained_jacobians]
 
     @cached_property
     def residual(self) -> Array:
         """h, as (nodes, experiments)."""
+        every, pattern = range(self._state.shape[1]), self._discretization.basis.pattern
         if self._discretization.linear:
-            matrix = self._discretization.basis.pattern.matrix(self._unconstrained_jacobians[0])
-            inner = matrix @ self._state + self._integrals(np.zeros(len(self._state)))[:, None]
+            inner, zero = np.empty(self._state.shape), np.zeros(len(self._state))
+            for group, values in enumerate(self._unconstrained_jacobians):
+                members = slice(None) if len(self._leaders) == 1 else self.groups == group
+                inner[:, members] = pattern.matrix(values) @ self._state[:, members]
+            inner += np.column_stack([self._integrals(i, zero) for i in (every if self._weak.by_experiment else [0])])
         else:
-            inner = np.column_stack([self._integrals(column) for column in self._state.T])
+            inner = np.column_stack([self._integrals(index) for index in every])
         return np.where(self._weak.fixed[:, None], self._given - self._fixed_values, inner - self._loads)
 
     @cached_property
     def state_jacobian(self) -> Sparse:
         """h_u, on the flattened state."""
         matrices = [self._discretization.basis.pattern.matrix(values) for values in self.jacobians]
-        return self._discretization.join(matrices * (self._state.shape[1] // len(matrices)), square=True)
+        return self._discretization.join([matrices[group] for group in self.groups], square=True)
 
     def _blocks_by_experiment(
         self, derivative: Callable[[Form, QuadratureValues], Densities], adjoint: Array | None = None
     ) -> Iterator[Any]:
         """The assembled blocks of one derivative of the forms, for each experiment in turn."""
-        for index, column in enumerate(self._state.T):
+        for index in range(self._state.shape[1]):
             multiplier = None if adjoint is None else np.where(self._weak.fixed, 0.0, adjoint[:, index])
-            yield self._blocks([(form, derivative(form, values)) for form, values in self._forms(column, multiplier)])
+            yield self._blocks([(form, derivative(form, values)) for form, values in self._forms(index, multiplier)])
 
     @cached_property
     def parameter_jacobian(self) -> Sparse:
@@ -191,11 +228,8 @@ class DiscreteEquations:
         """Products with the Hessian of λᵀh from its densities, on flat states."""
         fixed, bases, slices = self._weak.fixed, self._discretization.bases, self._discretization.space.slices
         densities = [
-            [
-                (form.rule, form.hessian(values))
-                for form, values in self._forms(column, np.where(fixed, 0.0, multiplier))
-            ]
-            for column, multiplier in zip(self._state.T, adjoint.T, strict=True)
+            [(form.rule, form.hessian(values)) for form, values in self._forms(index, np.where(fixed, 0.0, multiplier))]
+            for index, multiplier in enumerate(adjoint.T)
         ]
 
         def product(state_change: Array, change: Array) -> tuple[Array, Array]:
@@ -230,13 +264,3 @@ class DiscreteEquations:
             self._discretization.join(mixed, square=False),
             parameter_block,
         )
-
-
-def require_elliptic(densities: Densities, values: QuadratureValues) -> None:
-    """Raise where a diagonal entry of ∂flux/∂grad u is negative."""
-    for (row, column), density in densities.items():
-        if row == column and row[1] > 0 and density.min() < 0.0:
-            raise SolveError(
-                f"the coefficient d(flux)/d(grad_u) is negative, {density.min():.4g}, "
-                f"{values.describe(density == density.min())}. Log() or Bounds() keeps an unknown positive"
-            )

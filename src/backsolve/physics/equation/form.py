@@ -18,8 +18,8 @@ from backsolve.mesh.basis import Basis
 from backsolve.mesh.quadrature import Quadrature
 from backsolve.mesh.space import format_point
 from backsolve.physics.equation.symbols import Symbols
+from backsolve.physics.equation.transient.time import STATE
 
-STATE = "u"
 Variable: TypeAlias = tuple[str, int]
 """The state or an unknown, and its component."""
 Densities: TypeAlias = dict[tuple[Variable, Variable], Array]
@@ -29,42 +29,70 @@ class Form:
     """One integral of the weak form, and its densities as functions of `QuadratureValues`.
 
     Attributes:
-        residual: Gives each c_a.
-        state_jacobian: Gives each ∂c_a/∂u_b that is not zero.
+        coefficients: The c_a that are not zero.
         free: The symbols that occur in the c_a.
         linear: Whether the c_a are affine in u.
-        symmetric: Whether ∂c_a/∂u_b is symmetric in a and b.
+        in_matrix: The symbols that occur in ∂c_a/∂u_b.
     """
 
     def __init__(
         self,
         name: str,
         rule: Quadrature,
-        coefficients: list[Any],
+        coefficients: Mapping[int, Any],
         symbols: Symbols,
         data: Mapping[Any, Callable[[Quadrature], Array]],
     ) -> None:
         """`data` says how to evaluate each symbol that is known."""
         self.name, self.rule, self._symbols = name, rule, symbols
-        self._coefficients = {a: c for a, c in enumerate(map(sympy.sympify, coefficients)) if c != 0}
-        self.components = list(self._coefficients)
-        self.free = set().union(*(c.free_symbols for c in self._coefficients.values()))
+        self.coefficients = {a: sympy.sympify(c) for a, c in sorted(coefficients.items()) if c != 0}
+        self.components = list(self.coefficients)
+        self.free = set().union(*(c.free_symbols for c in self.coefficients.values()))
         self._known = {symbol: data[symbol](rule) for symbol in self.free if symbol in data}
         self._state = {(STATE, a): symbol for a, symbol in enumerate(symbols.state)}
         self._unknowns = {(name, 0): symbol for name, symbol in symbols.unknowns.items()}
-        state_slopes = self._derivatives(self._state)
+        self._rates = {(name, a): symbol for name, each in symbols.rates.items() for a, symbol in each.items()}
+        self._state_slopes = state_slopes = self._derivatives(self._state)
         self.linear = not any(slope.has(*symbols.state) for slope in state_slopes.values()) and not any(
             condition.has(*symbols.state)
-            for c in self._coefficients.values()
+            for c in self.coefficients.values()
             for condition in c.atoms(sympy.core.relational.Relational)
         )
         self.source_only = self.linear and not any(
-            slope.has(*symbols.unknowns.values()) for slope in state_slopes.values()
+            slope.has(*self._unknowns.values()) for slope in state_slopes.values()
         )
         """Whether it is linear in u, with no unknown among the coefficients."""
-        self.symmetric = all(sympy.expand(s - state_slopes.get((b, a), 0)) == 0 for (a, b), s in state_slopes.items())
-        self.residual = self._compile(self._coefficients, "value")
-        self.state_jacobian = self._compile(state_slopes, "derivative by u")
+        self.in_matrix = set().union(*(slope.free_symbols for slope in state_slopes.values()))
+
+    @cached_property
+    def residual(self) -> Callable[["QuadratureValues"], dict[int, Array]]:
+        """Gives each c_a."""
+        return self._compile(self.coefficients, "value")
+
+    @cached_property
+    def state_jacobian(self) -> Callable[["QuadratureValues"], Densities]:
+        """Gives each ∂c_a/∂u_b that is not zero."""
+        return self._compile(self._state_slopes, "derivative by u")
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether ∂c_a/∂u_b is symmetric in a and b."""
+        slopes = self._state_slopes
+        return all(sympy.expand(slope - slopes.get((b, a), 0)) == 0 for (a, b), slope in slopes.items())
+
+    def known_integrals(self, basis: Basis) -> Array:
+        """Against each test function, if the form has none but known symbols."""
+        return self.rule.integrate(basis, self.residual(QuadratureValues(self, {})))
+
+    def require_elliptic(self, densities: Densities, values: "QuadratureValues") -> None:
+        """Raise where a diagonal entry of a real state's ∂flux/∂grad u is negative."""
+        for a in self._symbols.gradient_components if self.rule.normals is None else ():
+            density = densities.get(((STATE, a), (STATE, a)))
+            if density is not None and a in self._symbols.real_components and density.min() < 0.0:
+                raise SolveError(
+                    f"the coefficient d(flux)/d(grad_u) is negative, {density.min():.4g}, "
+                    f"{values.describe(density == density.min())}. Log() or Bounds() keeps an unknown positive"
+                )
 
     def on(self, rule: Quadrature, rows: Indices) -> "Form":
         """This form, restricted to some `rows` of its quadrature, which `rule` holds."""
@@ -77,14 +105,15 @@ class Form:
 
     def statement(self) -> tuple[str, list[Array]]:
         """The form's expressions and known data, by which two processes can compare their equations."""
-        return str(self._coefficients), [self._known[s] for s in sorted(self._known, key=sympy.default_sort_key)]
+        return str(self.coefficients), [self._known[s] for s in sorted(self._known, key=sympy.default_sort_key)]
 
     def _derivatives(self, variables: Mapping[Variable, Any]) -> dict[tuple[Variable, Variable], Any]:
         """The derivatives of each coefficient by each of the variables, without the zeros."""
         slopes = {
-            ((STATE, a), variable): _differentiate(c, symbol)
-            for a, c in self._coefficients.items()
+            ((STATE, a), variable): differentiate(c, symbol)
+            for a, c in self.coefficients.items()
             for variable, symbol in variables.items()
+            if symbol in self.free
         }
         return {key: slope for key, slope in slopes.items() if slope != 0}
 
@@ -92,6 +121,11 @@ class Form:
     def parameter_jacobian(self) -> Callable[["QuadratureValues"], Densities]:
         """The densities of h_m."""
         return self._compile(self._derivatives(self._unknowns), "derivative by an unknown")
+
+    @cached_property
+    def rate_jacobian(self) -> Callable[["QuadratureValues"], Densities]:
+        """The densities of the derivatives by u̇ and ü."""
+        return self._compile(self._derivatives(self._rates), "derivative by du/dt")
 
     @property
     def affine(self) -> bool:
@@ -104,17 +138,16 @@ class Form:
     @cached_property
     def hessian(self) -> Callable[["QuadratureValues"], Densities]:
         """The densities of the Hessian of λᵀh. The blocks of an unknown against the state are left to symmetry."""
-        total = sum((c * self._symbols.test[a] for a, c in self._coefficients.items()), sympy.S.Zero)
-        variables = self._state | self._unknowns
+        total = sum((c * self._symbols.test[a] for a, c in self.coefficients.items()), sympy.S.Zero)
+        variables = {key: s for key, s in (self._state | self._unknowns | self._rates).items() if s in self.free}
+        slopes = {first: differentiate(total, symbol) for first, symbol in variables.items()}
         second_derivatives = {
-            (first, second): _differentiate(_differentiate(total, variables[first]), variables[second])
-            for first in variables
-            for second in (variables if first[0] == STATE else self._unknowns)
+            (first, second): differentiate(slope, symbol)
+            for first, slope in slopes.items()
+            for second, symbol in variables.items()
+            if (first[0] == STATE or second[0] != STATE) and slope.has(symbol)
         }
-        return self._compile(
-            {key: add_second_order for key, add_second_order in second_derivatives.items() if add_second_order != 0},
-            "second derivative",
-        )
+        return self._compile({key: each for key, each in second_derivatives.items() if each != 0}, "second derivative")
 
     def _compile(self, expressions: dict[Any, Any], what: str) -> Callable[["QuadratureValues"], dict[Any, Array]]:
         """A NumPy function of the expressions, which raises where one is not finite. `what` names them."""
@@ -138,7 +171,7 @@ class Form:
         return evaluate
 
 
-def _differentiate(expression: Any, symbol: Any) -> Any:
+def differentiate(expression: Any, symbol: Any) -> Any:
     """The derivative almost everywhere, without delta functions: the kink of |u| has no curvature."""
     return expression.diff(symbol).replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
 
@@ -161,7 +194,10 @@ class QuadratureValues:
         """The first place that is wrong, and what the variables are there."""
         shape = self._form.rule.weights.shape
         index = np.unravel_index(np.argmax(np.broadcast_to(wrong, shape)), shape)
-        shown = [symbol for symbol, source in self._sources.items() if symbol in self._form.free and source[2] == 0]
+        values = self._form._symbols.value_components
+        shown = [
+            symbol for symbol, source in self._sources.items() if symbol in self._form.free and source[2] in values
+        ]
         state = ", ".join(f"{symbol.name} = {np.broadcast_to(self[symbol], shape)[index]:.4g}" for symbol in shown)
         return f"at {format_point(self._form.rule.points[:, index[0], index[1]])}" + (
             f", where {state}" if state else ""

@@ -11,20 +11,19 @@ from typing import Protocol
 
 import numpy as np
 
-from backsolve.arrays import Array, Operator
+from backsolve.arrays import Array, Indices, Operator
 from backsolve.errors import SolveError
 from backsolve.inverse.linearization import Curvature, Linearization
 from backsolve.inverse.model import Sampling
-from backsolve.linalg.direct.multifrontal import Analysis, PivotError, Solver
+from backsolve.linalg.direct.multifrontal import Analysis, Solver
 from backsolve.linalg.newton import NewtonCorrection, damped_newton
-from backsolve.mesh.parts import assemble
-from backsolve.mesh.quadrature import Quadrature
 from backsolve.mesh.space import format_point
 from backsolve.parallel import threads
+from backsolve.physics.equation.advection import Advection
 from backsolve.physics.equation.discretization import DiscreteEquations, Discretization
+from backsolve.physics.equation.factoring import Factoring
 
 _TOLERANCE = 1e-9  # of the last correction, which is still applied
-_SINGULAR = 1e14
 
 
 class NonlinearSystem(Protocol):
@@ -40,54 +39,32 @@ class NonlinearSystem(Protocol):
 class ForwardSolver:
     """Solves a discretized equation for its state. `guess` is where the user starts Newton's method."""
 
-    def __init__(self, discretization: Discretization, guess: Array | None) -> None:
-        self.discretization, self.guess = discretization, guess
+    def __init__(self, discretization: Discretization, guess: Array | None, advection: Advection) -> None:
+        self.discretization, self.guess, self.advection = discretization, guess, advection
+        self._factoring = Factoring(discretization)
 
     def only(self, numbers: range) -> "ForwardSolver":
         """The solver for some of the experiments."""
         discretization = self.discretization
-        return ForwardSolver(
-            Discretization(discretization.weak.only(numbers), discretization.space, discretization.bases), self.guess
-        )
+        part = Discretization(discretization.weak.only(numbers), discretization.space, discretization.bases)
+        return ForwardSolver(part, self.guess, self.advection)
 
-    @cached_property
+    @property
     def analysis(self) -> Analysis:
-        return Analysis(self.discretization.basis.pattern, self.discretization.basis.positions)
+        return self._factoring.analysis
 
     @property
     def factor_bytes(self) -> int:
         return int(self.analysis.offsets[-1]) * (8 if self.discretization.symmetric else 16)
 
     def factor(self, values: Array) -> Solver:
-        """Factor the matrix with these values on the state's pattern, by Cholesky's method if it can.
-
-        A trial solve finds a matrix that is singular but for rounding.
-        """
-        try:
-            factor = None
-            if self.discretization.symmetric:
-                try:
-                    factor = self.analysis.cholesky(values)
-                except PivotError:
-                    factor = None
-            factor = factor or self.analysis.lu(values)
-            scale = np.add.reduceat(np.abs(values), self.discretization.basis.pattern.indptr[:-1])
-            trial = np.abs(factor.solve(scale * np.random.default_rng(0).uniform(0.5, 1.0, len(scale))))
-            if trial.max() < _SINGULAR:
-                return factor
-            node = int(np.argmax(trial))
-        except PivotError as error:
-            node = error.unknown
-        where = format_point(self.discretization.basis.points[node])
-        raise SolveError(
-            f"the forward problem is singular: nothing fixes u near {where}. "
-            "It needs a Dirichlet or Robin condition, or a reaction, and a coefficient that is not zero"
-        )
+        """Factor the matrix with these values on the state's pattern."""
+        return self._factoring(values)
 
     @cached_property
     def first_guess(self) -> Array:
         """The user's guess, else the harmonic function with the Dirichlet values, which stays within their range."""
-        discretization = self.discretization
+        discretization, basis = self.discretization, self.discretization.basis
         state = discretization.with_fixed_values(
             np.zeros(discretization.shape)
             if self.guess is None
@@ -95,18 +72,17 @@ class ForwardSolver:
         )
         if self.guess is not None or not state.any():
             return state
-        rule = Quadrature.on_cells(discretization.basis.mesh, 2 * discretization.basis.element.degree)
-        laplacian = assemble(rule, discretization.basis, {(a, a): 1.0 for a in range(1, rule.mesh.dimension + 1)})
-        residual = np.where(discretization.weak.fixed[:, None], 0.0, laplacian @ state)
-        return state - self.factor(discretization.constrain(laplacian.data)).solve(residual)
+        laplacian = discretization.laplacian()
+        residual = np.where(discretization.weak.fixed[:, None], 0.0, basis.pattern.matrix(laplacian) @ state)
+        return state - self.factor(discretization.constrain(laplacian)).solve(residual)
 
-    def solve(self, parameter: Array, guess: Array | None = None) -> tuple[Array, list[Solver]]:
-        """The state, and h_u there: one factor for all experiments, or one for each."""
+    def solve(self, parameter: Array, guess: Array | None = None) -> tuple[Array, "ExperimentFactors"]:
+        """The state, and the factors of h_u there."""
         if self.discretization.linear:
             state = self.discretization.with_fixed_values(np.zeros(self.discretization.shape))
             equations = DiscreteEquations(self.discretization, state, parameter)
-            factor = self.factor(equations.jacobians[0])
-            return state - factor.solve(equations.residual), [factor]
+            factors = self.factors(equations)
+            return state - factors.solve(equations.residual), factors
         start = self.first_guess if guess is None else guess
         solved = [
             self.newton(
@@ -116,7 +92,12 @@ class ForwardSolver:
             )
             for i in range(self.discretization.shape[1])
         ]
-        return np.hstack([state for state, _ in solved]), [factor for _, factor in solved]
+        return np.hstack([state for state, _ in solved]), ExperimentFactors([each for _, each in solved], len(start))
+
+    def factors(self, equations: DiscreteEquations) -> "ExperimentFactors":
+        """Of h_u, for each group of experiments."""
+        each = [self.factor(values) for values in equations.jacobians]
+        return ExperimentFactors(each, self.discretization.shape[0], equations.groups if len(each) > 1 else None)
 
     def newton(self, at: Callable[[Array], NonlinearSystem], state: Array, experiment: int) -> tuple[Array, Solver]:
         """Solve one experiment's equations, which `at` gives for any state. Returns the state, and h_u's factor."""
@@ -155,10 +136,15 @@ class SteadyLinearization(Linearization):
     """A steady equation solved at one parameter, with the factors of h_u there."""
 
     def __init__(self, forward: ForwardSolver, parameter: Array, sampling: Sampling, guess: Array | None) -> None:
-        state, factors = forward.solve(parameter, guess)
-        self._factors = ExperimentFactors(factors, len(state))
+        (state, self._factors), self._forward = forward.solve(parameter, guess), forward
         super().__init__(state, sampling)
         self.equations = DiscreteEquations(forward.discretization, state, parameter)
+
+    def notes(self) -> tuple[str, ...]:
+        return self._forward.advection.notes(self.equations.values)
+
+    def states(self) -> dict[str, Array]:
+        return self._forward.discretization.weak.states.shown(self.state)
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         return self._factors.solve(rhs, transposed)
@@ -192,12 +178,24 @@ def _by_threads(product: Operator, block: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class ExperimentFactors:
-    """One factor for all experiments, or one for each. It solves for states, flat or not, or columns of flat ones."""
+    """One factor for all experiments, or for each, or for each of their `groups`.
+
+    It solves for states, flat or not, or for columns of flat ones.
+    """
 
     each: list[Solver]
     nodes: int
+    groups: Indices | None = None
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        if (groups := self.groups) is not None:
+            whole = np.array(rhs).reshape(self.nodes, len(groups), -1)
+
+            def of_group(number: int) -> None:
+                whole[:, groups == number] = self.each[number].solve(whole[:, groups == number], transposed)
+
+            threads.each(of_group, range(len(self.each)))
+            return whole.reshape(rhs.shape)
         blocks = rhs.reshape(self.nodes, len(self.each), -1)
         solved = threads.each(lambda i: self.each[i].solve(blocks[:, i], transposed), range(len(self.each)))
         return (solved[0] if len(solved) == 1 else np.stack(solved, axis=1)).reshape(rhs.shape)

@@ -15,13 +15,13 @@ from backsolve.mesh.parts import assemble
 from backsolve.mesh.quadrature import Quadrature
 from backsolve.parallel.domain_sums import DomainSums
 from backsolve.physics.equation.discretization import DiscreteEquations, Discretization
-from backsolve.physics.equation.forward import ExperimentFactors, ForwardSolver
+from backsolve.physics.equation.forward import ForwardSolver
 
 _SMOOTHING = 1e-6  # the Laplacian's weight in the fit to the data; it fills the gaps between them
 
 
 class SteadySpace:
-    """The `FullSpace` of a steady equation. Each experiment's state is one field of the layout."""
+    """The `FullSpace` of a steady equation. Each field in each experiment is one field of the layout."""
 
     def __init__(self, forward: ForwardSolver, whole: Discretization | None = None) -> None:
         """If the equation is that of a subdomain, `whole` is the global one."""
@@ -32,9 +32,10 @@ class SteadySpace:
         )
         basis, (nodes, experiments) = self.discretization.basis, self.discretization.shape
         self._rule = Quadrature.on_cells(basis.mesh, 2 * basis.element.degree)
-        node, experiment = np.divmod(np.arange(nodes * experiments), experiments)
-        self.layout = NodeLayout(basis.points, basis.positions, node, experiment, self.discretization.weak.fixed[node])
-        self.volumes = self._rule.lumped(basis)[node]
+        entry, experiment = np.divmod(np.arange(nodes * experiments), experiments)
+        fields, fixed = basis.field_of[entry] * experiments + experiment, self.discretization.weak.fixed[entry]
+        self.layout = NodeLayout(basis.nodal.points, basis.nodal.positions, basis.nodes[entry], fields, fixed)
+        self.volumes = self._rule.lumped(basis)[entry]
         self.guess = self.discretization.with_fixed_values(np.zeros(self.discretization.shape)).ravel()
         self.affine = all(form.affine for form in self._whole.weak.forms)
 
@@ -45,15 +46,12 @@ class SteadySpace:
 
     @cached_property
     def mass(self) -> Sparse:
-        return self._for_all_experiments(assemble(self._rule, self.discretization.basis, {(0, 0): 1.0}).data)
+        densities = {(a, a): 1.0 for a in self.discretization.weak.symbols.value_components}
+        return self._for_all_experiments(assemble(self._rule, self.discretization.basis, densities).data)
 
     @cached_property
     def _stiffness(self) -> Array:
-        """The values of −Δ, with a little of the mass matrix if no node has a Dirichlet value."""
-        mesh = self._whole.basis.mesh
-        shift = 0.0 if self._whole.weak.fixed.any() else float(np.ptp(mesh.points, axis=0).max()) ** -2
-        densities = {(a, a): 1.0 if a else shift for a in range(mesh.dimension + 1) if a or shift}
-        return np.asarray(assemble(self._rule, self.discretization.basis, densities).data)
+        return self.discretization.laplacian(self._whole.weak)
 
     @cached_property
     def laplacian(self) -> Sparse:
@@ -125,13 +123,12 @@ class _SteadyConstraints:
             np.abs(discretization.basis.pattern.matrix(self._equations.jacobians[0]).diagonal())
             / self._space.unit_diagonal
         )
-        return float(np.median(ratios[~discretization.weak.fixed])) if not discretization.weak.fixed.all() else 1.0
+        ratios = ratios[~discretization.weak.fixed & (ratios > 0.0)]
+        return float(np.median(ratios)) if len(ratios) else 1.0
 
     @cached_property
     def solver(self) -> Solver:
-        return ExperimentFactors(
-            [self._space.forward.factor(values) for values in self._equations.jacobians], self._shape[0]
-        )
+        return self._space.forward.factors(self._equations)
 
     def hessian_blocks(self, adjoint: Array) -> tuple[Sparse, Sparse, Sparse]:
         return self._equations.hessian_blocks(adjoint.reshape(self._shape))

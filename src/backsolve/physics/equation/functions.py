@@ -18,7 +18,7 @@ Expression: TypeAlias = "Array | Basic"
 """Numbers for numbers, and a symbolic expression for one."""
 
 
-def _either(numeric: Callable[..., Any], symbolic: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+def either(numeric: Callable[..., Any], symbolic: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     """Apply `numeric` to numbers, and `symbolic`, entry by entry, if any argument holds a symbol."""
     sympy = sys.modules.get("sympy")  # without it there can be no symbols
 
@@ -33,7 +33,7 @@ def _either(numeric: Callable[..., Any], symbolic: Callable[..., Any], arguments
 
 
 def _elementary(name: str, value: Operand) -> Expression:
-    return _either(getattr(np, name), lambda sympy, each: getattr(sympy, name)(each), (value,))
+    return either(getattr(np, name), lambda sympy, each: getattr(sympy, name)(each), (value,))
 
 
 def exp(value: Operand) -> Expression:
@@ -98,7 +98,7 @@ def where(condition: Operand, then: Operand, otherwise: Operand) -> Expression:
         then: The value where the condition holds.
         otherwise: The value elsewhere.
     """
-    return _either(
+    return either(
         np.where,
         lambda sympy, c, a, b: sympy.Piecewise((a, sympy.Ne(c, 0) if isinstance(c, sympy.Expr) else c), (b, True)),
         (condition, then, otherwise),

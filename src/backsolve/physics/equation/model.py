@@ -1,10 +1,11 @@
 """The model of a user's equation."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,23 +21,34 @@ from backsolve.inverse.source_problem import SourceProblem
 from backsolve.limits import require_memory
 from backsolve.mesh.basis import Basis
 from backsolve.mesh.mesh import Mesh
-from backsolve.mesh.space import Space, on_points
+from backsolve.mesh.space import Space
 from backsolve.parallel import ranks, threads
+from backsolve.physics.equation.states import State, States
 from backsolve.physics.equation.transient.time import Time, as_times
 from backsolve.physics.equation.unknowns import BoundaryCondition, Field, History, SourceTerm, Unknown
 from backsolve.pickling import Picklable, snapshot
 
+if TYPE_CHECKING:
+    from backsolve.physics.equation.observations import Readout
+
 
 class Equation(Picklable):
-    """The equation −div flux + reaction = source for a scalar u, on linear or quadratic finite elements.
+    """The equations −div flux + reaction = source, on linear or quadratic finite elements.
 
-    A function takes by name whichever it needs of `u`, `grad_u`, `m`, `x`, the unknowns and the `known` fields, and
-    with `time` also `t`. One that takes more than `x` and `t` is called with symbols and differentiated, so it must use
-    backsolve's `exp`, `where` and the like in place of NumPy's. Units are the caller's, and need only be consistent.
+    By default there is one, for a real scalar u. A `state` may be a vector, whose flux is a tensor, or complex; and a
+    dictionary of states makes a system. `flux`, `reaction`, `source`, the boundary conditions and `guess` are then
+    dictionaries by the states' names, which leave out those that have none.
+
+    A function takes by name whichever it needs of `u`, `grad_u`, `m`, `x`, the unknowns and the `known` fields; with
+    `time` also `t`, with a `frequency` that, and on a boundary its `normal`. A state p gives `p` and `grad_p`, and a
+    vector also `div_p`; `grad_p[i, j]` is ∂pᵢ/∂xⱼ. A function that takes more than `x` and `t` is called with symbols
+    and differentiated, so it must use backsolve's `exp`, `where` and the like in place of NumPy's. Units are the
+    caller's, and need only be consistent.
 
     A boundary condition is one value, which holds wherever no other is named, or a dictionary of values by a boundary's
     name, a tuple of names or a function of x. Where there is none, flux·n = 0. A list in place of a source or a
-    boundary value has an entry for each experiment.
+    boundary value has an entry for each experiment. A vector's value is its components, such as (0, -1), of which None
+    leaves one to the other conditions.
 
     Args:
         mesh: From `grid` or `read_mesh`.
@@ -57,10 +69,17 @@ class Equation(Picklable):
         nitsche: Whether to impose the Dirichlet values weakly, by Nitsche's method, so that they may depend on an
             unknown. Default False.
         time: A `Time`, which adds storage × ∂u/∂t. By default the equation is steady.
+        state: A `State`, which is named u; or a dictionary of them by name. By default `State()`, a real scalar.
+        frequency: A number that functions may take by that name, or a list with one for each experiment. Experiments
+            that have the same share a factorization. By default there is none.
+        absorbing: The boundary that lets waves out: a name, a tuple of names, a function of x, or True for wherever no
+            other condition is named. It acts on states that have inertia, or on complex amplitudes of exp(−iωt), with
+            the impedance that the equation implies. Default False.
+        stabilize: Whether to add streamline-upwind Petrov-Galerkin terms, for strong advection. Default False.
 
     Attributes:
         mesh: The mesh.
-        points: The nodes of u, (nodes, dimension). The mesh's vertices come first.
+        points: The nodes of the state of highest degree, (nodes, dimension). The mesh's vertices come first.
         times: The times of the steps, the initial one first; None if the equation is steady.
         experiments: The number of experiments.
 
@@ -71,21 +90,27 @@ class Equation(Picklable):
     def __init__(
         self,
         mesh: Mesh,
-        flux: Callable[..., object],
-        reaction: Pointwise | None = None,
+        flux: Callable[..., object] | Mapping[str, Callable[..., object]],
+        reaction: Pointwise | Mapping[str, Pointwise] | None = None,
         *,
-        source: SourceTerm = 0.0,
+        source: SourceTerm | Mapping[str, SourceTerm] = 0.0,
         dirichlet: BoundaryCondition | None = None,
         neumann: BoundaryCondition | None = None,
         robin: BoundaryCondition | None = None,
         unknown: Unknown | Mapping[str, Unknown] | None = None,
         known: Mapping[str, Pointwise] | None = None,
         degree: int = 1,
-        guess: Spatial | None = None,
+        guess: Spatial | Mapping[str, Spatial] | None = None,
         nitsche: bool = False,
         time: Time | None = None,
+        state: State | Mapping[str, State] | None = None,
+        frequency: ArrayLike | None = None,
+        absorbing: Region | bool = False,
+        stabilize: bool = False,
     ) -> None:
         # These bring in SymPy, which a survey has no use for.
+        from backsolve.physics.equation.advection import Advection
+        from backsolve.physics.equation.boundary import add_boundary
         from backsolve.physics.equation.discretization import Discretization
         from backsolve.physics.equation.forward import ForwardSolver
         from backsolve.physics.equation.transient.time_integration import TimeIntegrator
@@ -110,11 +135,19 @@ class Equation(Picklable):
                 unknowns[name] = replace(each, times=time.times) if each.times is None else each
         _require_memory_for(mesh, degree, 1)
         vertices = Basis(mesh, 1)
-        basis = vertices if degree == 1 else Basis(mesh, degree)
+        self._states = states = States(vertices, state, degree, None if time is None else time.content)
+        _require_memory_for(mesh, states.basis.element.degree, 1, states.basis.size / states.basis.nodal.size)
         bound = {name: each.bind(vertices) for name, each in unknowns.items()}
-        self.mesh, self.points = mesh, basis.points
+        self.mesh, self.points = mesh, states.basis.nodal.points
         conditions = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin, "nitsche": nitsche, "time": time}
-        settings = {"source": source, "unknown": unknowns, "known": known, "degree": degree, "guess": guess}
+        settings: dict[str, Any] = {
+            "source": source,
+            "unknown": unknowns,
+            "known": known,
+            "degree": degree,
+            "guess": guess,
+        }
+        settings |= {"state": state, "frequency": frequency, "absorbing": absorbing, "stabilize": stabilize}
         self._statement: dict[str, Any] = {"flux": flux, "reaction": reaction, **conditions, **settings}
         self.space = Space(mesh, {name: part for name, (part, _) in bound.items()})
         starts = {name: each.start for name, each in unknowns.items()}
@@ -122,17 +155,20 @@ class Equation(Picklable):
         self.maps = {name: each.map for name, each in unknowns.items() if each.map is not None}
 
         names, known = list(unknowns), known or {}
-        weak = WeakForm(basis, names, known) if time is None else TransientWeakForm(basis, known, time, self.space)
+        weak = WeakForm(states, names, known) if time is None else TransientWeakForm(states, known, time, self.space)
+        weak.add_known(frequency)
         weak.add_interior(flux, reaction, source)
-        weak.add_boundary(dirichlet, neumann, robin, nitsche)
-        _require_memory_for(mesh, degree, weak.experiments)
+        add_boundary(weak, {"dirichlet": dirichlet, "neumann": neumann, "robin": robin}, absorbing, nitsche)
+        advection = Advection(weak)
+        if stabilize:
+            advection.stabilize()
+        weak.finish()
+        _require_memory_for(mesh, states.basis.element.degree, weak.experiments, states.basis.size / len(self.points))
         self._discretization = Discretization(
             weak, self.space, {name: unknown_basis for name, (_, unknown_basis) in bound.items()}
         )
         self.experiments = weak.experiments
-        self._forward = ForwardSolver(
-            self._discretization, None if guess is None else on_points(guess, self.points, "the guess")
-        )
+        self._forward = ForwardSolver(self._discretization, None if guess is None else weak.on_basis(guess), advection)
         self._integrator = TimeIntegrator(self._forward, weak) if isinstance(weak, TransientWeakForm) else None
         self.times = None if time is None else time.times
         for name, (part, _) in bound.items():
@@ -146,19 +182,26 @@ class Equation(Picklable):
 
     def _read(self, parameter: Any, probe: Sparse | None, times: Any) -> Array:
         """The state, or `probe` times it, with the shape ([times,] rows, experiments)."""
+        from backsolve.physics.equation.discretization import DiscreteEquations
+
         vector = gather(self.space, parameter, self.start, "the value of")
         if self._integrator is None and times is not None:
             raise InputError("a steady equation has no times: give it time=Time(...)")
         with threads.blas_threads(1):
             if self._integrator is None:
                 state = self._forward.solve(vector)[0]
+                self._warn(self._forward.advection.notes(DiscreteEquations(self._discretization, state, vector).values))
                 return state if probe is None else np.asarray(probe @ state)
+            self._warn(self._integrator.notes(vector))
             found = self._integrator.history(vector, probe, None if times is None else as_times(times, "the times"))
         return found[0] if times is not None and np.ndim(times) == 0 else found
 
-    def solve(
-        self, parameter: Spatial | Mapping[str, Spatial] | None = None, *, times: ArrayLike | None = None
-    ) -> Array:
+    @staticmethod
+    def _warn(notes: tuple[str, ...]) -> None:
+        for note in notes:
+            warnings.warn(note, stacklevel=4)
+
+    def solve(self, parameter: Spatial | Mapping[str, Spatial] | None = None, *, times: ArrayLike | None = None) -> Any:
         """Solve the forward problem.
 
         Args:
@@ -168,14 +211,22 @@ class Equation(Picklable):
                 `self.times`.
 
         Returns:
-            u at `points`, with the shape ([times,] nodes[, experiments]). The last axis is there only with several
-                experiments.
+            u at `points`, with the shape `([times,] nodes[, components][, experiments])`. The last axis is there only
+                with several experiments. For a dictionary of states, a dictionary of such arrays.
 
         Raises:
             SolveError: If the equation is singular, or Newton's method does not converge.
         """
-        state = self._read(parameter, None, times)
-        return state[..., 0] if state.shape[-1] == 1 else state
+        whole, states = self._read(parameter, None, times), self._states
+        axis, whole = whole.ndim - 2, whole[..., 0] if whole.shape[-1] == 1 else whole
+        if len(states.basis.fields) == 1 and not states.is_system:
+            found = dict.fromkeys(states.given, whole)
+        else:
+            found = {name: states.values(each, np.moveaxis(whole, axis, 0)) for name, each in states.given.items()}
+            found = {
+                n: np.moveaxis(found[n], 1 + len(s.shape), 0) if axis else found[n] for n, s in states.given.items()
+            }
+        return found if states.named else found["u"]
 
     def predict(
         self,
@@ -185,7 +236,9 @@ class Equation(Picklable):
         gradient: bool = False,
         times: ArrayLike | None = None,
         quantity: Callable[..., object] | Literal["flux"] | None = None,
-    ) -> Array:
+        state: str | None = None,
+        component: int | None = None,
+    ) -> Any:
         """Solve the forward problem, and give the data that `Observations(where, ...)` would see.
 
         Args:
@@ -197,40 +250,37 @@ class Equation(Picklable):
             times: For a transient equation, a time or a list of times. By default `self.times`.
             quantity: What to give in place of u, as in `Observations`: a pointwise function, or "flux" for the total
                 inflow through the boundary `where`, which counts as one site.
+            state: The name of the state to give, if there are several.
+            component: The component of a vector to give, from 0. By default all.
 
         Returns:
-            An array of the shape `([times,] sites[, components][, experiments])`.
+            An array of the shape `([times,] sites[, components][, experiments])`, which is complex if the state is.
 
         Raises:
             SolveError: If the equation is singular, or Newton's method does not converge.
         """
-        from backsolve.physics.equation.observations import find_sites, probe
+        from backsolve.physics.equation.observations import find_sites, probe, readout_of
 
+        what: dict[str, Any] = {"gradient": gradient, "quantity": quantity, "state": state, "component": component}
+        wanted, basis = Observations(where, 0.0, times=times, **what), self._discretization.basis
         if quantity is not None:
-            return self._predict_quantity(
-                parameter, Observations(where, 0.0, gradient=gradient, times=times, quantity=quantity)
-            )
-        sites = find_sites(self._discretization.basis, where, gradient)
-        data = self._read(parameter, probe(self._discretization.basis, sites, gradient), times)
-        shape = [len(sites.points), *[self.mesh.dimension] * gradient, *[data.shape[-1]] * (data.shape[-1] > 1)]
-        return data.reshape(*data.shape[:-2], *shape)
+            return self._predict_quantity(parameter, wanted)
+        readout, sites = readout_of(self._discretization, wanted), find_sites(basis, where, gradient)
+        return readout.shaped(self._read(parameter, probe(basis, sites, readout.components), times))
 
-    def _predict_quantity(self, parameter: Any, wanted: Observations) -> Array:
+    def _predict_quantity(self, parameter: Any, wanted: Observations) -> Any:
         from backsolve.physics.equation.quantities import find_quantity, sample_quantity
 
-        found = find_quantity(self._discretization, wanted.where, wanted.quantity, wanted.gradient)
+        found = find_quantity(self._discretization, wanted)
         times = self.times if wanted.times is None else as_times(wanted.times, "the times")
-        shape = [
-            len(found.sites.points),
-            *[self.mesh.dimension] * found.vector,
-            *[self.experiments] * (self.experiments > 1),
-        ]
-        zeros = np.zeros(shape if times is None else [len(times), *shape])
+        leading = [] if times is None else [len(times)]
+        zeros = found.readout.shaped(np.zeros([*leading, len(found.cells), self.experiments]))
         sampling = sample_quantity(self._discretization, replace(wanted, values=zeros, times=times), self._sample_state)
         vector = gather(self.space, parameter, self.start, "the value of")
         with threads.blas_threads(1):
             data = sampling.outer.value(np.append(self.respond(vector, sampling.inner).predicted, vector))
-        return data.reshape(shape if wanted.times is not None and np.ndim(wanted.times) == 0 else zeros.shape)
+        leading = [] if wanted.times is not None and np.ndim(wanted.times) == 0 else leading
+        return found.readout.shaped(data.reshape(*leading, -1, self.experiments))
 
     def structure(self) -> Structure:
         """The sizes and the kind of the equation, from which a method is chosen."""
@@ -240,10 +290,17 @@ class Equation(Picklable):
             stepper = self._integrator.stepper(self.start)
             source, linear = getattr(stepper, "source_only", False), not stepper.needs_states
         steps, analysis = 1 if self.times is None else len(self.times) - 1, self._forward.analysis
-        matrices = 1 if self._discretization.linear else self.experiments
+        matrices = int(self._discretization.groups.max()) + 1
         factors = float(analysis.offsets[-1]), analysis.flops
         return Structure(
-            *self._discretization.shape, self._integrator is None, source, linear, steps, matrices, *factors
+            *self._discretization.shape,
+            self._integrator is None,
+            source,
+            linear,
+            steps,
+            matrices,
+            *factors,
+            self._discretization.weak.saddle_point,
         )
 
     def coarsened(self) -> CoarseLevel | None:
@@ -299,14 +356,14 @@ class Equation(Picklable):
                 raise InputError(f"the unknown {name} appears nowhere in the equation, so no data can find it")
         return found
 
-    def _sample_state(self, observations: Observations) -> Sampling:
+    def _sample_state(self, observations: Observations, readout: "Readout | None" = None) -> Sampling:
         """Of observations that are linear in u."""
         from backsolve.physics.equation.observations import sample
         from backsolve.physics.equation.transient.observations import sample_in_time
 
         if self._integrator is not None:
-            return sample_in_time(self._discretization, self._integrator.steps, observations)
-        return sample(self._discretization, observations)
+            return sample_in_time(self._discretization, self._integrator.steps, observations, readout)
+        return sample(self._discretization, observations, readout)
 
     def local_model(self, sampling: Sampling) -> LocalModel | None:
         """The model of this rank's experiments, or None if there is only one to divide."""
@@ -317,7 +374,12 @@ class Equation(Picklable):
         if self.experiments == 1:
             return None
         numbers, weak = ranks.local_range(self.experiments), self._discretization.weak
-        whole = weak.loads, weak.dirichlet_values, [form.statement() for form in weak.forms]
+        whole = (
+            weak.loads,
+            weak.dirichlet_values,
+            list(weak.by_experiment.values()),
+            [form.statement() for form in weak.forms],
+        )
         if not numbers:
             return LocalModel(None, whole)
         part, taken = copy(self), of_experiments(sampling, numbers, self.experiments)
@@ -352,13 +414,13 @@ def _restate(mesh: Mesh, statement: Callable[[], Any]) -> Equation:
     return Equation(mesh, **statement())
 
 
-def _require_memory_for(mesh: Mesh, degree: int, experiments: int) -> None:
+def _require_memory_for(mesh: Mesh, degree: int, experiments: int, fields: float = 1.0) -> None:
     """Raise if an inversion would not fit in memory.
 
     Gauss-Newton holds two factorizations, which in 3D grow as the nodes to the power 4/3, and some forty fields.
     """
     nodes = len(mesh.points) * degree**mesh.dimension
     factors = (1000.0, 2400.0, 380.0 * nodes ** (1.0 / 3.0))[mesh.dimension - 1]
-    needed = 1e8 + 500.0 * len(mesh.cells) + nodes * (factors + 330.0 * experiments)
+    needed = 1e8 + 500.0 * len(mesh.cells) + nodes * fields * (fields * factors + 330.0 * experiments)
     advice = "use a coarser mesh" + ", linear elements" * (degree > 1) + ", or fewer experiments" * (experiments > 1)
     require_memory(needed, f"an equation on {len(mesh.cells):,} cells", advice)

@@ -1,6 +1,9 @@
 """Observations of an equation's state or its gradient: at points, or over the domain, a subdomain or a boundary."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from math import prod
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -34,6 +37,42 @@ class ObservationSites:
     """The user's own, from the state to the data. A row's point is then the centre of its weights, and has no cell."""
 
 
+@dataclass(frozen=True)
+class Readout:
+    """What is read at each site: an array of this `shape`, each of whose entries is one real datum or two.
+
+    `components` has the state's component for each datum.
+    """
+
+    shape: tuple[int, ...]
+    complex: bool
+    gradient: bool
+    components: tuple[int, ...]
+
+    @classmethod
+    def of(cls, discretization: Discretization, state: str | None, component: int | None, gradient: bool) -> "Readout":
+        """Of a state, or one of its components, or the gradient of either."""
+        chosen, symbols = discretization.weak.states.chosen(state), discretization.weak.symbols
+        fields, shape = np.reshape(chosen.fields, (chosen.size, -1)), chosen.shape
+        if component is not None:
+            if not chosen.shape or not isinstance(component, Integral) or not 0 <= component < chosen.size:
+                has = f"has the components 0 to {chosen.size - 1}" if chosen.shape else "is a scalar"
+                raise InputError(f"there is no component {component!r}, for {chosen.name} {has}")
+            fields, shape = fields[[component]], ()
+        slopes = range(1, 1 + discretization.basis.mesh.dimension) if gradient else [0]
+        components = tuple(symbols.component(int(f), a) for parts in fields for a in slopes for f in parts)
+        return cls((*shape, *[len(slopes)] * gradient), chosen.complex, gradient, components)
+
+    @property
+    def entries(self) -> int:
+        return prod(self.shape)
+
+    def shaped(self, data: Array) -> Any:
+        """Data of the shape (..., sites × data at each, experiments) as a user sees them."""
+        found: Any = data[..., ::2, :] + 1j * data[..., 1::2, :] if self.complex else data
+        return found.reshape(*data.shape[:-2], -1, *self.shape, *data.shape[-1:] * (data.shape[-1] > 1))
+
+
 def find_sites(basis: Basis, where: Any, gradient: bool) -> ObservationSites:
     """The sites of an `Observations`' `where`.
 
@@ -41,7 +80,7 @@ def find_sites(basis: Basis, where: Any, gradient: bool) -> ObservationSites:
     """
     if isinstance(where, ObservationSites):
         return where
-    mesh, degree = basis.mesh, basis.element.degree
+    mesh, degree, basis = basis.mesh, basis.element.degree, basis.nodal
     rows, columns = where.shape if getattr(where, "ndim", 0) == 2 else (0, 0)
     wide = mesh.dimension != columns == basis.size or (columns > 3 and rows != mesh.dimension)
     if sparse.issparse(where) or wide:
@@ -83,47 +122,55 @@ def _rows_of(matrix: Sparse, basis: Basis, gradient: bool) -> ObservationSites:
     return ObservationSites(points, nowhere, points[:0], np.ones(count), True, matrix=matrix.astype(float))
 
 
-def probe(basis: Basis, sites: ObservationSites, gradient: bool) -> Sparse:
+def probe(basis: Basis, sites: ObservationSites, components: Sequence[int] = (0,)) -> Sparse:
     """The matrix from one experiment's state to the data, which are ordered by site and then by component."""
-    if sites.matrix is not None:
-        return sites.matrix
-    if sites.nodes is not None:
-        return sparse.eye_array(basis.size, format="csr")[sites.nodes]
-    if not gradient:
-        return basis.interpolation(sites.cells, sites.reference)
-    axes = range(basis.mesh.dimension)
-    stacked = sparse.vstack([basis.interpolation(sites.cells, sites.reference, axis) for axis in axes], format="csr")
-    return stacked[np.arange(stacked.shape[0]).reshape(len(axes), -1).T.ravel()]
+
+    def one(component: int) -> Sparse:
+        field, a = divmod(component, 1 + basis.mesh.dimension)
+        if sites.matrix is None and sites.nodes is None:
+            return basis.fields[field].interpolation(sites.cells, sites.reference, a - 1 if a else None)
+        return basis.at_nodes(field)[sites.nodes] if sites.matrix is None else sites.matrix @ basis.at_nodes(field)
+
+    if len(components) == 1:
+        return one(components[0])
+    stacked = sparse.vstack([one(component) for component in components], format="csr")
+    return stacked[np.arange(stacked.shape[0]).reshape(len(components), -1).T.ravel()]
 
 
-def sample(discretization: Discretization, observations: Observations) -> Sampling:
-    """The observation operator and the data of a steady equation."""
-    return sampling_of(discretization, observations, *read_observations(discretization, observations))
+def readout_of(discretization: Discretization, observations: Observations) -> Readout:
+    return Readout.of(discretization, observations.state, observations.component, bool(observations.gradient))
+
+
+def sample(discretization: Discretization, observations: Observations, readout: Readout | None = None) -> Sampling:
+    """The observation operator and the data of a steady equation. By default the observations say what is read."""
+    return sampling_of(discretization, observations, *read_observations(discretization, observations, readout))
 
 
 def read_observations(
-    discretization: Discretization, observations: Observations
-) -> tuple[ObservationSites, Indices, Array, Array]:
-    """The sites, each datum's experiment as (sites, components, experiments), and the flat values and sd."""
+    discretization: Discretization, observations: Observations, readout: Readout | None = None
+) -> tuple[ObservationSites, Readout, Indices, Array, Array]:
+    """The sites, what is read, each datum's experiment as (sites, components, experiments), and the values and sd."""
     if observations.times is not None:
         raise InputError("the observations have times, but the equation is steady: give it time=Time(...)")
-    basis, experiments = discretization.basis, discretization.shape[1]
+    basis, experiments = discretization.basis.nodal, discretization.shape[1]
     sites = find_sites(basis, observations.where, observations.gradient)
-    count, components = len(sites.points), basis.mesh.dimension if observations.gradient else 1
+    readout = readout or readout_of(discretization, observations)
+    if readout.complex and observations.relative:
+        raise InputError("complex data have no relative misfit; give an sd such as 0.03 * abs(values)")
+    count, components = len(sites.points), len(readout.components)
     if observations.experiment is None:
         which = np.broadcast_to(np.arange(experiments), (count, components, experiments))
     else:
         which = np.broadcast_to(_experiments(observations.experiment, count, experiments), (count, components, 1))
-    values, sd = values_and_errors(
-        smoothed(observations.values, basis, observations.smoothing), observations.sd, basis, sites, which.shape
-    )
-    return sites, which, values, sd
+    given = smoothed(observations.values, basis, observations.smoothing)
+    return sites, readout, which, *values_and_errors(given, observations.sd, basis, sites, readout, which.shape[2])
 
 
 def sampling_of(
     discretization: Discretization,
     observations: Observations,
     sites: ObservationSites,
+    readout: Readout,
     which: Indices,
     values: Array,
     sd: Array,
@@ -131,10 +178,11 @@ def sampling_of(
     """The observation operator for these sites. `which` is each datum's experiment."""
     basis, experiments, components = discretization.basis, discretization.shape[1], which.shape[1]
     site, component, _ = np.unravel_index(np.arange(which.size), which.shape)
-    rows = probe(basis, sites, observations.gradient)[site * components + component]
+    rows = probe(basis, sites, readout.components)[site * components + component]
     matrix = in_experiments(rows, which.ravel(), experiments)
     labels = dict(zip("xyz", sites.points[site].T, strict=False))
-    labels |= {"component": component + 1.0} if observations.gradient else {}
+    labels |= {"component": component // (1 + readout.complex) + 1.0} if readout.shape else {}
+    labels |= {"imaginary": component % 2.0} if readout.complex else {}
     labels |= {"experiment": which.ravel() + 1.0} if experiments > 1 else {}
     coefficient = None
     if observations.weighted_by is not None:
@@ -152,13 +200,21 @@ def in_experiments(rows: Sparse, which: Indices, experiments: int) -> Sparse:
 
 
 def values_and_errors(
-    values: Any, sd: Any, basis: Basis, sites: ObservationSites, shape: tuple[int, ...]
+    values: Any, sd: Any, basis: Basis, sites: ObservationSites, readout: Readout, experiments: int
 ) -> tuple[Array, Array]:
-    """Values and standard deviations as flat arrays. `shape` is (sites, components, experiments)."""
+    """Real values and standard deviations, flattened from (sites, data at each, experiments)."""
+    shape = len(sites.points), readout.entries, experiments
+    values, sd = (_at_sites(each, basis, sites, shape) for each in (values, sd))
+    if len(readout.shape) > 1:
+        values, sd = (np.reshape(each, shape) if np.size(each) == prod(shape) else each for each in (values, sd))
     try:
-        return checked(_at_sites(values, basis, sites, shape), _at_sites(sd, basis, sites, shape), shape)
+        if not readout.complex:
+            return checked(values, sd, shape)
+        (real, sd), (imaginary, _) = (checked(part(values), sd, shape) for part in (np.real, np.imag))
     except BadObservation as error:
         raise error.at(format_point(sites.points[error.row])) from None
+    values, sd = (np.stack([each.reshape(shape) for each in pair], axis=2) for pair in ((real, imaginary), (sd, sd)))
+    return values.ravel(), sd.ravel()
 
 
 def smoothed(values: Any, basis: Basis, passes: int) -> Any:
@@ -176,7 +232,7 @@ def smoothed(values: Any, basis: Basis, passes: int) -> Any:
     )
     inner = np.ones((basis.size, 1), dtype=bool)
     inner[mesh.facet_vertices(mesh.outer_facets)] = False
-    smooth = np.asarray(values, dtype=float).reshape(basis.size, -1)
+    smooth = 1.0 * np.asarray(values).reshape(basis.size, -1)
     for _ in range(passes):
         smooth = np.where(inner, cells.T @ (cells @ smooth) / (each * cells.sum(axis=0)[:, None]), smooth)
     return smooth.reshape(np.shape(values))
@@ -204,12 +260,18 @@ def _at_sites(given: Any, basis: Basis, sites: ObservationSites, shape: tuple[in
     if callable(given):
         found = call_on(given, sites.points, "a function for the observations")
         entries = found if isinstance(found, list | tuple) or np.ndim(found) > 1 else [found]
+        entries = [each for row in entries for each in (row if _is_row(row, shape[0]) else [row])]
         columns = np.column_stack([np.broadcast_to(entry, shape[0]) for entry in entries])
         return columns[:, 0] if columns.shape[1] == 1 else columns
     if sites.scattered or np.shape(given)[:1] != (basis.size,) or (shape[0] == basis.size and sites.nodes is not None):
         return given
-    flat = np.asarray(given, dtype=float).reshape(basis.size, -1)
-    return (probe(basis, sites, False) @ flat).reshape(shape[0], *np.shape(given)[1:])
+    flat = np.asarray(given).reshape(basis.size, -1)
+    return (probe(basis, sites) @ flat).reshape(shape[0], *np.shape(given)[1:])
+
+
+def _is_row(entry: Any, sites: int) -> bool:
+    """Whether a function's entry is a row of a tensor, and not one component."""
+    return (isinstance(entry, list | tuple) and len(entry) != sites) or np.ndim(entry) > 1
 
 
 def unknown_at(discretization: Discretization, name: str, cells: Indices, reference: Array) -> Sparse:

@@ -25,10 +25,21 @@ from backsolve.inverse.model import ComposedSampling, Sampling
 from backsolve.inverse.observations import Observations
 from backsolve.mesh.locate import facets_of
 from backsolve.mesh.quadrature import Quadrature
+from backsolve.physics.equation.complex_parts import parts
 from backsolve.physics.equation.discretization import Discretization
-from backsolve.physics.equation.form import STATE, Form, QuadratureValues, Variable
-from backsolve.physics.equation.observations import ObservationSites, find_sites, in_experiments, unknown_at
+from backsolve.physics.equation.form import Form, QuadratureValues, Variable
+from backsolve.physics.equation.observations import (
+    ObservationSites,
+    Readout,
+    find_sites,
+    in_experiments,
+    probe,
+    readout_of,
+    unknown_at,
+)
+from backsolve.physics.equation.symbols import real_fields
 from backsolve.physics.equation.transient.observations import at_times
+from backsolve.physics.equation.transient.time import STATE
 from backsolve.physics.equation.transient.weak_form import TransientWeakForm
 from backsolve.physics.equation.weak_form import WeakForm
 
@@ -41,7 +52,7 @@ class Quantity:
     """What is observed at one time of one experiment: a row of data for each of the `sites` and its components."""
 
     sites: ObservationSites
-    vector: bool
+    readout: Readout
     expressions: list[Any]
     """The c_a."""
     cells: Indices
@@ -49,36 +60,69 @@ class Quantity:
     weights: Array
     """With `cells` and `reference`, of each term of each row: (rows, terms, ...)."""
     offsets: Array
-    """What each experiment adds."""
+    """What is added to each row in each experiment."""
 
 
-def find_quantity(discretization: Discretization, where: Any, quantity: Any, gradient: bool) -> Quantity:
-    """The terms of an `Observations`' `quantity`."""
-    weak = discretization.weak
-    if gradient:
+def find_quantity(discretization: Discretization, observations: Observations) -> Quantity:
+    """The terms of the observations' `quantity`."""
+    weak, where, quantity = discretization.weak, observations.where, observations.quantity
+    if observations.gradient:
         raise InputError("give gradient or a quantity, not both; a quantity may take grad_u")
     if isinstance(quantity, str) and quantity == "flux":
-        return _flux(weak, where, [n for n, part in discretization.space.parts.items() if part.kind == "boundary"])
+        on_boundary = [name for name, part in discretization.space.parts.items() if part.kind == "boundary"]
+        readout = readout_of(discretization, observations)
+        fields = [component // (1 + weak.mesh.dimension) for component in readout.components]
+        return _side_by_side([_flux(weak, field, where, on_boundary, readout) for field in fields])
     if not callable(quantity):
         raise InputError(f'a quantity is "flux" or a function such as lambda u, grad_u: ..., not {quantity!r}')
-    expressions = weak.symbols.trace(quantity, "the quantity", 1, weak.mesh.dimension)
-    count, slopes = len(expressions), any(each.has(*weak.symbols.state[1:]) for each in expressions)
-    sites = find_sites(weak.basis, where, slopes or count > 1)
+    if observations.state is not None or observations.component is not None:
+        raise InputError("a quantity names the states that it takes, so it goes without state and component")
+    dimension, symbols = weak.mesh.dimension, weak.symbols
+    entries = symbols.expressions(quantity, "the quantity", 1, dimension, *[dimension**2] * weak.states.is_system)
+    complex_ = any(parts(each)[1] != 0 for each in entries if each.has(sympy.I)) and weak.states.is_system
+    expressions = real_fields(entries, complex_, "the quantity")
+    count, slopes = (
+        len(expressions),
+        sympy.Tuple(*expressions).has(*(symbols.state[a] for a in symbols.gradient_components)),
+    )
+    shape = () if len(entries) == 1 else (dimension,) if len(entries) == dimension else (dimension,) * 2
+    sites = find_sites(weak.basis, where, slopes or (len(entries) > 1 and not weak.states.is_system))
     if sites.matrix is not None:
         raise InputError("a quantity is observed at points or over a region, not through a matrix")
     cells, reference = sites.cells.repeat(count)[:, None], sites.reference.repeat(count, axis=0)[:, None]
-    weights = np.tile(np.eye(count), (len(sites.cells), 1))[:, None]
-    return Quantity(sites, count > 1, expressions, cells, reference, weights, np.zeros(1))
+    weights, readout = (
+        np.tile(np.eye(count), (len(sites.cells), 1))[:, None],
+        Readout(shape, complex_, False, (0,) * count),
+    )
+    return Quantity(sites, readout, expressions, cells, reference, weights, np.zeros((1, 1)))
 
 
-def _flux(weak: WeakForm, where: Any, on_boundary: list[str]) -> Quantity:
-    """`on_boundary` names the unknowns that have no value inside the cells."""
-    mesh, basis, order = weak.mesh, weak.basis, 2 * weak.basis.element.degree
+def _side_by_side(each: list[Quantity]) -> Quantity:
+    """Quantities of one row each as the rows of one, at the first one's site."""
+    if len(each) == 1:
+        return each[0]
+    terms, expressions = max(q.cells.shape[1] for q in each), [e for q in each for e in q.expressions]
+    cells, reference = (
+        np.zeros((len(each), terms), dtype=np.int64),
+        np.zeros((len(each), terms, each[0].reference.shape[2])),
+    )
+    weights, first = np.zeros((len(each), terms, len(expressions))), 0
+    for row, q in enumerate(each):
+        own = np.arange(terms) % q.cells.shape[1]
+        cells[row], reference[row] = q.cells[0, own], q.reference[0, own]
+        weights[row, : q.cells.shape[1], first : (first := first + len(q.expressions))] = q.weights[0]
+    offsets = np.vstack(np.broadcast_arrays(*(q.offsets for q in each)))
+    return Quantity(each[0].sites, each[0].readout, expressions, cells, reference, weights, offsets)
+
+
+def _flux(weak: WeakForm, field: int, where: Any, on_boundary: list[str], readout: Readout) -> Quantity:
+    """Of one field. `on_boundary` names the unknowns that have no value inside the cells."""
+    mesh, basis, order = weak.mesh, weak.basis.fields[field], weak.order
     if not (where is None or callable(where) or all(isinstance(name, str) for name in np.ravel(where))):
         raise InputError("a flux is observed through a boundary: give its name, or a function of x that is true on it")
     facets = mesh.outer_facets if where is None else facets_of(mesh, tuple(where) if isinstance(where, list) else where)
     indicator = np.zeros(basis.size)
-    indicator[weak.facet_nodes(facets)] = 1.0
+    indicator[weak.facet_nodes(field, facets)] = 1.0
 
     def weighted(rule: Quadrature, expression: Any, factor: Any = 1.0, component: int = 0) -> _Integral:
         return rule, expression, factor * rule.weights * rule.evaluate(basis, indicator, component)
@@ -86,24 +130,25 @@ def _flux(weak: WeakForm, where: Any, on_boundary: list[str]) -> Quantity:
     def through(some: Indices, sign: float) -> list[_Integral]:
         rule = Quadrature.on_facets(mesh, order, some)
         assert rule.normals is not None
-        return [weighted(rule, c, sign * n[:, None]) for c, n in zip(weak.interior[1:], rule.normals.T, strict=True)]
+        return [weighted(rule, c, sign * n[:, None]) for c, n in zip(weak.flux(field), rule.normals.T, strict=True)]
 
     integrals, offsets = through(facets, 1.0), np.zeros(1)
     middle = integrals[0][0].points.mean(axis=(1, 2))
     if not isinstance(weak, TransientWeakForm) and np.isin(facets, mesh.outer_facets).all():
         layer = Quadrature.on_cells(mesh, order, np.flatnonzero(indicator[basis.unknowns].any(axis=1)))
-        integrals = [weighted(layer, each, component=a) for a, each in enumerate(weak.interior)]
-        integrals += [weighted(*term) for term in weak.point_terms]
-        others, offsets = np.setdiff1d(weak.conditioned, facets), -indicator @ weak.source_loads
-        unusable = [weak.symbols.unknowns[name] for name in on_boundary]
-        for condition in weak.natural:
+        interior = [weak.interior[weak.symbols.component(field)], *weak.flux(field)]
+        integrals = [weighted(layer, each, component=a) for a, each in enumerate(interior)]
+        integrals += [weighted(rule, term) for own, rule, term in weak.point_terms if own == field]
+        others, offsets = np.setdiff1d(weak.conditioned[field], facets), -indicator @ weak.source_loads
+        unusable = [*(weak.symbols.unknowns[name] for name in on_boundary), *weak.symbols.normal]
+        for condition in (each for each in weak.natural if each.field == field):
             if len(some := np.intersect1d(others, condition.facets)) and not sympy.S(condition.outflow).has(*unusable):
                 integrals.append(weighted(rule := Quadrature.on_facets(mesh, order, some), condition.outflow))
                 others, offsets = np.setdiff1d(others, some), offsets - indicator @ condition.inflow(rule)
         integrals += through(others, -1.0) if len(others) else []
     expressions, cells, reference, weights = _as_terms(integrals, mesh.dimension)
     site = ObservationSites(middle[None], cells[:1], reference[:1], np.ones(1), scattered=True)
-    return Quantity(site, False, expressions, cells[None], reference[None], weights[None], offsets)
+    return Quantity(site, readout, expressions, cells[None], reference[None], weights[None], offsets[None])
 
 
 def _as_terms(integrals: list[_Integral], dimension: int) -> tuple[list[Any], Indices, Array, Array]:
@@ -120,13 +165,16 @@ def _as_terms(integrals: list[_Integral], dimension: int) -> tuple[list[Any], In
 
 
 def sample_quantity(
-    discretization: Discretization, observations: Observations, sample: Callable[[Observations], Sampling]
+    discretization: Discretization, observations: Observations, sample: Callable[[Observations, Readout], Sampling]
 ) -> ComposedSampling:
-    """The data of a quantity. `sample` lays them out, as it would those of u or its gradient at the same sites."""
+    """The data of a quantity. `sample` lays them out, as it would those of a state at the same sites."""
     weak, basis, (_, experiments) = discretization.weak, discretization.basis, discretization.shape
-    quantity = find_quantity(discretization, observations.where, observations.quantity, observations.gradient)
+    quantity = find_quantity(discretization, observations)
     sites: Any = quantity.sites
-    data = sample(replace(observations, where=sites, gradient=quantity.vector, quantity=None))
+    given = observations.values
+    if quantity.readout.complex and not callable(given) and np.asarray(given).dtype.kind == "f" and np.any(given):
+        raise InputError("the quantity is complex, but the values are real; take its real, imag or abs")
+    data = sample(replace(observations, where=sites, quantity=None), quantity.readout)
     count, (rows, terms) = len(data.values), quantity.cells.shape
     row = np.arange(count) // (experiments if observations.experiment is None else 1) % rows
     experiment = data.labels.get("experiment", np.ones(count)).astype(np.int64) - 1
@@ -135,10 +183,11 @@ def sample_quantity(
 
     factors = [weak.symbols.fresh("weight") for _ in quantity.expressions]
     known = weak.data | {factor: lambda _, a=a: weights[:, [a]] for a, factor in enumerate(factors)}
+    known |= {symbol: lambda _, v=v: v[experiment[datum], None] for symbol, v in weak.by_experiment.items()}
     if isinstance(weak, TransientWeakForm):
         known |= weak.data_at(data.labels["t"][datum])
     total = sum(factor * each for factor, each in zip(factors, quantity.expressions, strict=True))
-    form = Form("the quantity", Quadrature.at_points(weak.mesh, cells, reference), [total], weak.symbols, known)
+    form = Form("the quantity", Quadrature.at_points(weak.mesh, cells, reference), {0: total}, weak.symbols, known)
     slopes = {(STATE, a): s for a, s in enumerate(weak.symbols.state) if s in form.free}
     unknowns = {(name, 0): s for name, s in weak.symbols.unknowns.items() if s in form.free}
     if not (slopes or unknowns):
@@ -148,7 +197,8 @@ def sample_quantity(
             raise InputError(f"a quantity cannot use {name}, which lies on a boundary or is a history")
     slopes = slopes or {(STATE, 0): weak.symbols.state[0]}
 
-    probes = sparse.vstack([basis.interpolation(cells, reference, a - 1 if a else None) for _, a in slopes], "csr")
+    places = ObservationSites(reference, cells, reference, np.ones(len(cells)))
+    probes = sparse.vstack([probe(basis, places, [a]) for _, a in slopes], "csr")
     every = np.tile(datum, len(slopes))
     ones = np.ones(len(every))
     inner = Sampling(in_experiments(probes, experiment[every], experiments), 0.0 * ones, ones, ones)
@@ -159,7 +209,7 @@ def sample_quantity(
         [sparse.eye_array(len(every)), sparse.vstack([sparse.csr_array((0, discretization.space.size)), *of_unknowns])],
         format="csr",
     )
-    offsets = np.broadcast_to(quantity.offsets, experiments)[experiment]
+    offsets = np.broadcast_to(quantity.offsets, (rows, experiments))[row, experiment]
     outer = PointwiseData(form, slopes | unknowns, weak.symbols.test[0], spread, datum, offsets)
     layout = data.values, data.sd, data.measure, None, data.labels, data.sensors
     return ComposedSampling(sparse.csr_array((count, 0)), *layout, inner=inner, outer=outer)

@@ -21,6 +21,8 @@ def source_problem(
     A steady equation has one if its Jacobians are the same in all experiments, or if these are few enough to be taken
     as one. A transient one must be linear in u, with the unknown in its loads.
     """
+    if discretization.weak.saddle_point:
+        return None
     free = np.flatnonzero(~discretization.weak.fixed)
     sizes: Array
     amplitude: Array

@@ -25,6 +25,11 @@ class SubdomainEquation:
     def __init__(self, forward: ForwardSolver, start: Array, maps: Maps, index: int, count: int) -> None:
         self._whole = whole = forward.discretization
         mesh, (nodes, experiments) = whole.basis.mesh, whole.shape
+        if len(whole.basis.fields) > 1:
+            raise InputError(
+                "only a scalar equation can be cut across its domain; for a system, GaussNewton() and Newton() share"
+                " the experiments among the ranks, and AllAtOnce(Schwarz()) cuts the domain in one process"
+            )
         if count > len(mesh.cells):
             raise InputError(f"{count} ranks are more than the mesh's {len(mesh.cells)} cells")
         self._subdomain = subdomain = MeshSubdomain(mesh, subdomain_cells(mesh.positions, count, index))
@@ -59,13 +64,13 @@ class SubdomainEquation:
         self._discretization = Discretization(weak, self.space, {name: local for name, (_, local, _) in parts.items()})
         self._discretization.linear = whole.linear
         self._forward = ForwardSolver(
-            self._discretization, None if forward.guess is None else forward.guess[global_nodes]
+            self._discretization, None if forward.guess is None else forward.guess[global_nodes], forward.advection
         )
         self.data_indices: Indices = np.empty(0, dtype=np.int64)
 
     def sample(self, observations: Observations) -> Sampling:
         """The data whose sites lie in the subdomain. `data_indices` gets their global numbers."""
-        sites, which, values, sd = read_observations(self._whole, observations)
+        sites, readout, which, values, sd = read_observations(self._whole, observations)
         if sites.matrix is not None:
             raise InputError("an observation matrix cannot be cut across the domain; AllAtOnce(Schwarz()) takes one")
         cells = self._subdomain.number[sites.cells]
@@ -78,6 +83,7 @@ class SubdomainEquation:
             self._discretization,
             observations,
             local_sites,
+            readout,
             which[inside],
             values[self.data_indices],
             sd[self.data_indices],

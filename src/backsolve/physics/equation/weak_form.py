@@ -1,8 +1,8 @@
 """From a user's statement of an equation to its weak form: integrals, loads and fixed values.
 
-∫ F·∇v + r v dx + ∫_Robin a u v ds = ∫ f v dx + ∫_Neumann,Robin g v ds
+    ∫ F·∇v + r v dx + ∫_Robin a u v ds = ∫ f v dx + ∫_Neumann,Robin g v ds
 
-Nitsche's method adds −F·n v − (K ∇v)·n (u − g) + γ (n·Kn)/h (u − g) v on the Dirichlet boundary, K = ∂F/∂∇u.
+for each real scalar field of each state. `boundary` adds the conditions, and `advection` any stabilization.
 """
 
 from collections.abc import Callable, Mapping
@@ -12,25 +12,27 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import sympy
 
 from backsolve.arrays import Array, Indices
 from backsolve.errors import InputError
 from backsolve.mesh.basis import Basis
-from backsolve.mesh.locate import as_points, facets_of, locate
+from backsolve.mesh.locate import as_points, locate
 from backsolve.mesh.quadrature import Quadrature
 from backsolve.mesh.space import on_points
+from backsolve.physics.equation.field_values import FieldValues
 from backsolve.physics.equation.form import Form
 from backsolve.physics.equation.known_fields import components
-from backsolve.physics.equation.symbols import Symbols
+from backsolve.physics.equation.states import BoundState, States
+from backsolve.physics.equation.symbols import Symbols, real_fields
 from backsolve.physics.equation.unknowns import PointSource
-
-_PENALTY = 10.0  # γ, times the square of the degree
 
 
 @dataclass(frozen=True, eq=False)
 class NaturalCondition:
-    """Facets on which the flux is prescribed: −F·n is the expression `outflow`, less a known inflow."""
+    """Facets on which a field's flux is prescribed: −F·n is the expression `outflow`, less a known inflow."""
 
+    field: int
     facets: Indices
     outflow: Any
     inflow: Callable[[Quadrature], Array]
@@ -38,37 +40,65 @@ class NaturalCondition:
 
 
 class WeakForm:
-    """An equation's integrals (`forms`), known `loads`, Dirichlet nodes (`fixed`) and `dirichlet_values`.
+    """An equation's integrals (`forms`), known `loads`, Dirichlet entries (`fixed`) and `dirichlet_values`.
 
     It is built term by term. A list in place of a value has an entry for each experiment, and a tuple is a sum.
     """
 
-    def __init__(self, basis: Basis, unknowns: list[str], known: Mapping[str, Any], initial_time: float = 0.0) -> None:
-        self.basis, self.mesh = basis, basis.mesh
-        scalars = {name: components(value, name, basis, initial_time) for name, value in known.items()}
-        self.symbols = Symbols(self.mesh.dimension, unknowns, scalars)
+    def __init__(
+        self, states: States, unknowns: list[str], known: Mapping[str, Any], initial_time: float = 0.0
+    ) -> None:
+        self.states, self.basis, self.mesh = states, states.basis, states.mesh
+        self.symbols = Symbols(states, unknowns)
+        self.by_field = FieldValues(self.symbols, self.basis.nodal, initial_time)
         self.forms: list[Form] = []
         self.natural: list[NaturalCondition] = []
-        self.point_terms: list[tuple[Quadrature, Any]] = []
-        """The point sources whose strength is not known, each with minus that strength."""
-        self.fixed = np.zeros(basis.size, dtype=bool)
-        self.loads: Array = np.zeros((basis.size, 1))
-        self.dirichlet_values: Array = np.zeros((basis.size, 1))
-        self._order = 2 * basis.element.degree
+        self.point_terms: list[tuple[int, Quadrature, Any]] = []
+        """The point sources whose strength is not known, each with its field and minus that strength."""
+        self.conditioned = {field: np.empty(0, dtype=np.int64) for field in range(len(self.basis.fields))}
+        """For each field, the facets that have a condition. Through the others there is no flux."""
+        self.fixed = np.zeros(self.basis.size, dtype=bool)
+        self.loads: Array = np.zeros((self.basis.size, 1))
+        self.dirichlet_values: Array = np.zeros((self.basis.size, 1))
+        self.order = 2 * self.basis.element.degree
+        """Of the quadratures."""
         self._experiments: tuple[int, str] | None = None
         self.numbers: range | None = None
         """If these are only some of the user's experiments, which."""
+        self.by_experiment: dict[Any, Array] = {}
+        """The symbols that are one number in each experiment."""
         self.data: dict[Any, Callable[[Quadrature], Array]] = {}
-        """How to evaluate each symbol that is known."""
-        for axis, symbol in enumerate(self.symbols.x):
-            self.data[symbol] = partial(_coordinate, axis)
-        self._known = [
-            (np.asarray(self.symbols.known[name])[index], value, name)
-            for name, parts in scalars.items()
-            for index, value in parts.items()
-        ]
-        for symbol, value, name in self._known:
-            self.data[symbol] = partial(self.on_rule, value, name)
+        """How to evaluate each other symbol that is known."""
+        self.storage_terms: dict[int, Any] = {}
+        """What time derivatives add to each field's reaction."""
+        self.stabilized, self._initial_time = False, initial_time
+        for axis, (place, normal) in enumerate(zip(self.symbols.x, self.symbols.normal, strict=True)):
+            self.data[place], self.data[normal] = partial(_coordinate, axis), partial(_normal, axis)
+        self._known = known
+
+    def add_known(self, frequency: Any) -> None:
+        """Give the functions their known fields, and the `frequency` of each experiment unless that is None."""
+        for name, value in self._known.items():
+            self.symbols.add_known(name, self._known_expressions(value, name))
+        if frequency is not None:
+            values = np.asarray(frequency)
+            if values.dtype.kind not in "iuf" or values.ndim > 1 or not np.isfinite(values).all():
+                raise InputError(f"the frequency is a real number, or a list with one for each experiment: {frequency}")
+            self.each(values.tolist(), "the frequency")
+            self.symbols.add_known("frequency", {(): self.experiment_symbol("frequency", values)})
+
+    def experiment_symbol(self, name: str, values: Array) -> Any:
+        """A new symbol that has one of these values in each experiment, or the same in all."""
+        symbol = self.symbols.fresh(name)
+        if np.ptp(values):
+            self.by_experiment[symbol] = values.astype(float)
+        else:
+            self.data[symbol] = lambda _: np.full(1, float(values.flat[0]))
+        return symbol
+
+    def of_experiment(self, index: int) -> dict[Any, Array]:
+        """The values of the symbols that differ among the experiments."""
+        return {symbol: np.asarray(values[index]) for symbol, values in self.by_experiment.items()}
 
     @property
     def experiments(self) -> int:
@@ -79,6 +109,7 @@ class WeakForm:
         part = copy(self)
         part.numbers, part._experiments = numbers, (len(numbers), "this rank's part")
         part.loads, part.dirichlet_values = part._columns(self.loads), part._columns(self.dirichlet_values)
+        part.by_experiment = {symbol: values[numbers] for symbol, values in self.by_experiment.items()}
         return part
 
     def _columns(self, block: Array) -> Array:
@@ -91,7 +122,7 @@ class WeakForm:
             return on_points(value, rule.points.reshape(self.mesh.dimension, -1).T, what).reshape(rule.weights.shape)
         if np.size(value) == 1:
             return on_points(value, self.mesh.points[:1], what)
-        bases = (self.basis, Basis(self.mesh, 1), Basis(self.mesh, 0))
+        bases = (self.basis.nodal, Basis(self.mesh, 1), Basis(self.mesh, 0))
         for basis in bases:
             if np.size(value) == basis.size:
                 return rule.evaluate(basis, on_points(value, basis.points, what))
@@ -99,7 +130,16 @@ class WeakForm:
             f"{what} has {np.size(value)} values, but there are {bases[0].size} nodes and {bases[2].size} cells"
         )
 
-    def _each(self, value: Any, what: str) -> list[Any]:
+    def on_basis(self, guess: Any) -> Array:
+        """The user's guess at the states, as values on the basis. A state that has none gets zero."""
+        whole, nodal = np.zeros(self.basis.size), self.basis.nodal
+        for name, value in self.states.by_state(guess, "the guess", True).items():
+            for field, part in self.by_field(value, self.states.given[name], "the guess").items():
+                entries = self.basis.field_of == field
+                whole[entries] = on_points(part, nodal.points, "the guess")[self.basis.nodes[entries]]
+        return whole
+
+    def each(self, value: Any, what: str) -> list[Any]:
         """A value as a list by experiment. The first list that is met sets their number."""
         if not isinstance(value, list):
             return [value]
@@ -109,146 +149,176 @@ class WeakForm:
         self._experiments = len(value), what
         return value
 
-    def _expression(self, value: Any, what: str) -> Any:
-        """A coefficient as a symbolic expression. Known data become a new symbol."""
-        if not self.symbols.is_data(value, what):
-            return self.symbols.trace(value, what, 1)[0]
-        symbol = self.symbols.fresh("given")
+    def _known_symbol(self, value: Any, what: str, name: str = "given") -> Any:
+        """A new symbol for real scalar data."""
+        symbol = self.symbols.fresh(name)
         self.data[symbol] = partial(self.on_rule, value, what)
         return symbol
 
-    def _terms(self, value: Any, what: str, known: bool) -> list[list[Any]]:
+    def _known_expressions(self, value: Any, what: str) -> dict[tuple[int, ...], Any]:
+        """Known data of any shape, real or complex, as an expression for each of their indices."""
+        found = {}
+        for index, scalar in components(value, what, self.basis.nodal, self._initial_time).items():
+            name = what + str(list(index)) * bool(index)
+            real, *imaginary = (self._known_symbol(part, what, name) for part in self.by_field.real_parts(scalar))
+            found[index] = real + sympy.I * sum(imaginary)
+        return found
+
+    def expression(self, value: Any, what: str) -> Any:
+        """A real scalar coefficient as a symbolic expression. Known data become a new symbol."""
+        return (
+            self._known_symbol(value, what)
+            if self.symbols.is_data(value, what)
+            else self.symbols.trace(value, what, 1)[0]
+        )
+
+    def product(self, coefficient: Any, operand: list[Any], state: BoundState, what: str) -> dict[int, Any]:
+        """A coefficient times a state's like, by field. `operand` has a symbol for each of its fields.
+
+        For a vector the coefficient is a number, one for each component, or a tensor.
+        """
+        if state.plain:
+            return {state.fields[0]: self.expression(coefficient, what) * operand[0]}
+        sizes = 1, state.size, state.size**2
+        if self.symbols.is_data(coefficient, what):
+            factors = np.array(list(self._known_expressions(coefficient, what).values()))
+        else:
+            factors = np.array(self.symbols.expressions(coefficient, what, *sizes))
+        if len(factors) not in sizes:
+            raise InputError(
+                f"{what} has a coefficient of {len(factors)} components, but {state.name} has {state.size}"
+            )
+        vector = self.symbols.joined(operand, state).ravel()
+        whole = factors * vector if len(factors) <= state.size else factors.reshape(state.size, -1) @ vector
+        return dict(zip(state.fields, real_fields(whole, state.complex, what), strict=True))
+
+    def terms(self, value: Any, what: str, known: bool) -> list[list[Any]]:
         """For each experiment, the terms of a sum that are known data, or else the others."""
-        each = (e if isinstance(e, list | tuple) else [e] for e in self._each(value, what))
+        each = (e if isinstance(e, list | tuple) else [e] for e in self.each(value, what))
         return [[term for term in terms if self.symbols.is_data(term, what) == known] for terms in each]
 
-    def _known_loads(self, value: Any, what: str, rule: Quadrature) -> Array:
-        zero, known = np.zeros(self.basis.size), self._terms(value, what, known=True)
-        return np.column_stack([sum((self._vector(rule, term, what) for term in terms), zero) for terms in known])
+    def summed(self, value: Any, what: str, traced: bool) -> Any:
+        """A value's known terms but point sources as one expression, and with `traced` its other terms too."""
+        total, by_experiment = 0, self.terms(value, what, known=True)
+        for chosen, terms in zip(np.eye(len(by_experiment)), by_experiment, strict=True):
+            spread = [t for t in terms if not isinstance(t, PointSource) and (callable(t) or np.any(t))]
+            if spread:
+                total += self.experiment_symbol("experiment", chosen) * sum(self.expression(t, what) for t in spread)
+        return total + sum(self.expression(term, what) for term in self.terms(value, what, known=False)[0] if traced)
 
-    def _load(self, rule: Quadrature, value: Any, what: str) -> Any:
-        """Adds to the loads what is known, and returns what depends on the state or the unknowns."""
-        traced = self._terms(value, what, known=False)
+    def known_loads(self, field: int, value: Any, what: str, rule: Quadrature) -> Array:
+        zero, known = np.zeros(self.basis.size), self.terms(value, what, known=True)
+        return np.column_stack([sum((self._vector(field, rule, t, what) for t in terms), zero) for terms in known])
+
+    def load(self, field: int, rule: Quadrature, value: Any, what: str) -> Any:
+        """Adds to a field's loads what is known, and returns what depends on the state or the unknowns."""
+        traced = self.terms(value, what, known=False)
         if any(terms != traced[0] for terms in traced):
             raise InputError(
                 f"what differs among the experiments in {what} may depend on x alone; a term that has u or an unknown"
                 " is the same in all. For an unknown strength at another place in each, give each an Equation"
             )
-        self.loads = self.loads + self._known_loads(value, what, rule)
+        self.loads = self.loads + self.known_loads(field, value, what, rule)
         for term in traced[0]:
             if isinstance(term, PointSource):
-                self._add_point_source(term)
-        return sum(self._expression(term, what) for term in traced[0] if not isinstance(term, PointSource))
+                self._add_point_source(field, term)
+        return sum(self.expression(term, what) for term in traced[0] if not isinstance(term, PointSource))
 
-    def _add_point_source(self, source: PointSource) -> None:
+    def _add_point_source(self, field: int, source: PointSource) -> None:
         """Add −Σ qᵢ v(xᵢ), for strengths that depend on the unknowns or on u."""
         points = as_points(source.at, self.mesh.dimension, "the point sources")
         cells, reference = locate(self.mesh, points, "point source")
         strengths = self.symbols.trace(source.strength, "the point source's strength", 1, len(points))
         for some, strength in zip(np.array_split(np.arange(len(points)), len(strengths)), strengths, strict=True):
-            self.point_terms.append((rule := Quadrature.at_points(self.mesh, cells[some], reference[some]), -strength))
-            self._add("the point source", rule, [-strength])
+            rule = Quadrature.at_points(self.mesh, cells[some], reference[some])
+            self.point_terms.append((field, rule, -strength))
+            self.add("the point source", rule, {self.symbols.component(field): -strength})
 
-    def _vector(self, rule: Quadrature, value: Any, what: str) -> Array:
-        """The load vector ∫ value × each basis function, or that of a point source."""
+    def _vector(self, field: int, rule: Quadrature, value: Any, what: str) -> Array:
+        """The load vector ∫ value × each basis function of a field, or that of a point source."""
         if isinstance(value, PointSource):
             points = as_points(value.at, self.mesh.dimension, "the point sources")
-            deltas = self.basis.interpolation(*locate(self.mesh, points, "point source"))
+            deltas = self.basis.fields[field].interpolation(*locate(self.mesh, points, "point source"))
             return np.asarray(deltas.T @ on_points(value.strength, points, "the point source's strength"))
+        return rule.integrate(self.basis.fields[field], {0: self.on_rule(value, what, rule)})
 
-        return rule.integrate(self.basis, {0: self.on_rule(value, what, rule)})
+    def form(self, name: str, rule: Quadrature, coefficients: Mapping[int, Any]) -> Form:
+        """With these coefficients of the test function's components."""
+        return Form(name, rule, coefficients, self.symbols, self.data)
 
-    def _add(self, name: str, rule: Quadrature, coefficients: list[Any]) -> None:
-        if any(coefficient != 0 for coefficient in coefficients):
-            self.forms.append(Form(name, rule, coefficients, self.symbols, self.data))
+    def add(self, name: str, rule: Quadrature, coefficients: Mapping[int, Any]) -> None:
+        if any(coefficient != 0 for coefficient in coefficients.values()):
+            self.forms.append(self.form(name, rule, coefficients))
 
     def add_interior(self, flux: Any, reaction: Any, source: Any) -> None:
-        """Add ∫ flux·∇v + (reaction − source) v."""
-        rule = Quadrature.on_cells(self.mesh, self._order)
-        self._flux = self.symbols.trace(flux, "the flux", self.mesh.dimension)
-        rest = 0 if reaction is None else self._expression(reaction, "the reaction")
-        before = self.loads
-        self.interior = [rest - self._load(rule, source, "the source"), *self._flux]
+        """Add ∫ flux·∇v + (reaction − source) v, for each state."""
+        self.cell_rule = rule = Quadrature.on_cells(self.mesh, self.order)
+        states, dimension, before = self.states, self.mesh.dimension, self.loads
+        terms = states.by_state(flux, "the flux"), states.by_state(reaction, "the reaction")
+        self.interior: dict[int, Any] = dict.fromkeys(range(len(self.symbols.state)), sympy.S.Zero)
         """The coefficients of v and its gradient. `source_loads` has the part of the source that is known."""
+        self.sources: dict[int, tuple[Any, str]] = {}
+        for name, state in states.given.items():
+            if name in terms[0] or not states.named:
+                what = states.of("the flux", state)
+                entries = self.symbols.trace(terms[0].get(name), what, state.size * dimension, complex_=state.complex)
+                by_field = (
+                    np.array(entries).reshape(state.size, dimension, -1).transpose(0, 2, 1).reshape(-1, dimension)
+                )
+                for field, row in zip(state.fields, by_field, strict=True):
+                    self.interior |= {self.symbols.component(field, 1 + axis): c for axis, c in enumerate(row)}
+            what = states.of("the reaction", state)
+            for field, value in self.by_field(terms[1].get(name), state, what).items():
+                self.interior[self.symbols.component(field)] += self.expression(value, what)
+        for name, given in states.by_state(source, "the source").items():
+            what = states.of("the source", states.given[name])
+            for field, value in self.by_field(given, states.given[name], what).items():
+                self.interior[self.symbols.component(field)] -= self.load(field, rule, value, what)
+                self.sources[field] = value, what
         self.source_loads = self.loads - before
-        self._add("the equation", rule, self.interior)
+        self.add("the equation", rule, self.interior)
 
-    def add_boundary(self, dirichlet: Any, neumann: Any, robin: Any, nitsche: bool) -> None:
-        """Add the boundary conditions. One value in place of a dictionary holds wherever no other is named."""
-        kinds = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin}
-        named = [
-            (
-                kind,
-                f"the {kind} condition" + (f" on {where}" if isinstance(where, str) else ""),
-                facets_of(self.mesh, where),
-                value,
-            )
-            for kind, given in kinds.items()
-            if isinstance(given, Mapping)
-            for where, value in given.items()
-        ]
-        taken = np.concatenate([np.empty(0, dtype=int), *(facets for _, _, facets, _ in named)])
-        for index, (_, what, facets, _) in enumerate(named):
-            for _, other, others, _ in named[:index]:
-                if np.isin(facets, others).any():
-                    raise InputError(f"{other} and {what} hold on the same part of the boundary")
-        rest = [(kind, given) for kind, given in kinds.items() if given is not None and not isinstance(given, Mapping)]
-        if len(rest) > 1:
-            raise InputError(f"{rest[0][0]} and {rest[1][0]} both claim the whole boundary; name the sides of one")
-        remaining = np.setdiff1d(self.mesh.outer_facets, taken)
-        conditions = [(kind, f"the {kind} condition", remaining, given) for kind, given in rest if len(remaining)]
-        self.conditioned = np.concatenate([taken, *(facets for _, _, facets, _ in conditions)])
-        """The facets that have a condition. Through the others there is no flux."""
-        for kind, what, facets, value in conditions + named:
-            rule = Quadrature.on_facets(self.mesh, self._order, facets)
-            if kind == "robin" and not (isinstance(value, tuple) and len(value) == 2):
-                raise InputError(f"{what} is a tuple (a, g), for flux·n + a u = g")
-            if kind != "dirichlet":
-                transfer, inflow = (self._expression(value[0], what), value[1]) if kind == "robin" else (0, value)
-                self._add(what, rule, [outflow := transfer * self.symbols.state[0] - self._load(rule, inflow, what)])
-                self.natural.append(NaturalCondition(facets, outflow, partial(self._known_loads, inflow, what)))
-            elif nitsche:
-                self._add_nitsche(rule, value, what)
-            else:
-                self._fix(facets, value, what)
+    def flux(self, field: int) -> list[Any]:
+        """Its components."""
+        return [self.interior[self.symbols.component(field, 1 + axis)] for axis in range(self.mesh.dimension)]
 
-    def facet_nodes(self, facets: Indices) -> Indices:
-        """The state's nodes on these facets."""
-        cells, sides = self.mesh.split_facets(facets)
-        return np.unique(self.basis.unknowns[cells[:, None], self.basis.element.facet_nodes[sides]])
+    def constrained_by(self, state: BoundState) -> list[BoundState]:
+        """If a state is a multiplier, as a pressure is, the states whose gradients its equation constrains."""
+        reaction = sympy.Tuple(*(self.interior[self.symbols.component(field)] for field in state.fields))
+        if any(c != 0 for field in state.fields for c in self.flux(field)) or reaction.has(*self.symbols.of(state)):
+            return []
+        return [other for other in self.states.given.values() if reaction.has(*self.symbols.slopes(other))]
 
-    def _fix(self, facets: Indices, value: Any, what: str) -> None:
-        """Impose a Dirichlet value strongly, at the nodes of these facets."""
-        nodes, columns = self.facet_nodes(facets), []
-        for each in self._each(value, what):
+    @property
+    def saddle_point(self) -> bool:
+        """Whether a state is a multiplier."""
+        return len(self.states.given) > 1 and any(self.constrained_by(state) for state in self.states.given.values())
+
+    def facet_nodes(self, field: int, facets: Indices) -> Indices:
+        """A field's entries on these facets."""
+        (cells, sides), basis = self.mesh.split_facets(facets), self.basis.fields[field]
+        return np.unique(basis.unknowns[cells[:, None], basis.element.facet_nodes[sides]])
+
+    def fix(self, entries: Indices, value: Any, what: str) -> None:
+        """Impose a Dirichlet value strongly, at these entries of the basis."""
+        nodes, columns = self.basis.nodes[entries], []
+        for each in self.each(value, what):
             if not self.symbols.is_data(each, what):
                 raise InputError(f"{what} may depend on x alone, unless nitsche=True")
-            whole = not callable(each) and np.size(each) == self.basis.size
-            columns.append(on_points(np.ravel(each)[nodes] if whole else each, self.basis.points[nodes], what))
+            whole = not callable(each) and np.size(each) == self.basis.nodal.size
+            columns.append(on_points(np.ravel(each)[nodes] if whole else each, self.basis.nodal.points[nodes], what))
         self.dirichlet_values = self.dirichlet_values + np.zeros(len(columns))
-        self.fixed[nodes], self.dirichlet_values[nodes] = True, np.column_stack(columns)
+        self.fixed[entries], self.dirichlet_values[entries] = True, np.column_stack(columns)
 
-    def _add_nitsche(self, rule: Quadrature, value: Any, what: str) -> None:
-        """Impose a Dirichlet value weakly, by the symmetric form of Nitsche's method."""
-        if isinstance(value, list):
-            raise InputError(f"with nitsche=True, {what} must be the same in all experiments")
-        assert rule.normals is not None
-        normal = [self._expression(0.0, what) for _ in self._flux]
-        penalty = self._expression(0.0, what)
-        heights = self.mesh.volumes[rule.cells] / rule.weights.sum(axis=1)
-        columns = *rule.normals.T, _PENALTY * self.basis.element.degree**2 / heights
-        for symbol, column in zip((*normal, penalty), columns, strict=True):
-            self.data[symbol] = partial(_by_facet, column)
-        jump = self.symbols.state[0] - self._expression(value, what)
-        outflow: Any = sum(n * component for n, component in zip(normal, self._flux, strict=True))
-        conormal = [outflow.diff(slope) for slope in self.symbols.state[1:]]
-        stiffness = sum(n * component for n, component in zip(normal, conormal, strict=True))
-        self._add(what, rule, [penalty * stiffness * jump - outflow, *(-component * jump for component in conormal)])
+    def finish(self) -> None:
+        """Once all terms are there."""
 
 
 def _coordinate(axis: int, rule: Quadrature) -> Array:
     return np.asarray(rule.points[axis])
 
 
-def _by_facet(values: Array, rule: Quadrature) -> Array:
-    return values[:, None]
+def _normal(axis: int, rule: Quadrature) -> Array:
+    if rule.normals is None:
+        raise InputError("only a boundary condition can take the normal")
+    return rule.normals[:, axis, None]

@@ -29,7 +29,7 @@ class TransientSpace:
         if not (isinstance(stepper, LinearStepper) and stepper.source_only):
             raise InputError(
                 "a transient equation can be solved all at once only if it is linear in u and its unknown is in the "
-                "source; GaussNewton() and Newton() solve any"
+                "source, for one scalar of first order in time; GaussNewton() and Newton() solve any"
             )
         self.integrator, self._steady, steps = integrator, SteadySpace(integrator.forward), integrator.steps
         self.shape, one = (steps.count, *integrator.shape), self._steady.layout
@@ -110,7 +110,7 @@ class _TransientConstraints:
         given = np.where(space.layout.fixed, space.guess, states.ravel()).reshape(states.shape)
         residual = states - given
         for step in range(1, steps.count):
-            at = TimeLevel(step, tuple(given[max(0, step - steps.order) : step + 1][::-1]), steps.bdf_weights)
+            at = TimeLevel(step, tuple(given[max(0, step - steps.order) : step + 1][::-1]), steps.stencils)
             residual[step, ~weak.fixed] = stepper.residual(at)[~weak.fixed]
         self.residual = space.weights * residual.ravel()
         sources, amplitude = stepper.sources()
@@ -134,7 +134,7 @@ class _TransientConstraints:
         def product(response: Array, change: Array) -> tuple[Array, Array]:
             accumulator = self._stepper.accumulator(change)
             for step in range(1, len(weighted)):
-                at = TimeLevel(step, (), space.integrator.steps.bdf_weights)
+                at = TimeLevel(step, (), space.integrator.steps.stencils)
                 accumulator.add_second_order(at, weighted[step], at)
             return np.zeros_like(response), accumulator.total()
 

@@ -10,16 +10,16 @@ from scipy import sparse
 from backsolve.arrays import Array, Sparse
 from backsolve.linalg.checkpointing import BoundedCache, StateWindow
 from backsolve.linalg.space_time import SpaceTimeOperator
-from backsolve.physics.equation.form import STATE
 from backsolve.physics.equation.forward import ForwardSolver
 from backsolve.physics.equation.transient.nonlinear_stepper import NonlinearStepper
 from backsolve.physics.equation.transient.separable_terms import LOAD, SeparableTerm, add_products
-from backsolve.physics.equation.transient.stepper import StepLinearization, TimeLevel, linear_combination
-from backsolve.physics.equation.transient.weak_form import RATE, TransientWeakForm
+from backsolve.physics.equation.transient.stepper import StepLinearization, TimeLevel
+from backsolve.physics.equation.transient.time import RATE, STATE
+from backsolve.physics.equation.transient.weak_form import TransientWeakForm
 
 
 class LinearStepper:
-    """The `TimeStepper` of M u̇ + A u + f = loads, at one parameter."""
+    """The `TimeStepper` of R ü + M u̇ + A ū + f = loads, at one parameter."""
 
     def __init__(
         self,
@@ -34,8 +34,10 @@ class LinearStepper:
         self._forward, self._weak, self._fixed = forward, weak, np.flatnonzero(weak.fixed)
         self.unknown = [term for term in terms if term.unknown]
         self.needs_states = any(term.kind != LOAD for term in self.unknown)
-        self.source_only = not (self.needs_states or weak.histories.names or any(t.amplitude[0] for t in self.unknown))
-        """Whether the unknown is a function of x in the loads alone."""
+        self.source_only = weak.parabolic and not (
+            self.needs_states or weak.histories.names or any(t.amplitude[0] for t in self.unknown)
+        )
+        """Whether the equation is a scalar parabolic one, whose unknown is a function of x in the loads alone."""
         self._varies = any(term.varies for term in terms if term.kind != LOAD)
         self._steady: dict[Hashable, Any] = {}
         self._changing: BoundedCache[Any] = BoundedCache(weak.memory / 8)
@@ -60,28 +62,27 @@ class LinearStepper:
         return self._cached(term, step, term.jacobian)
 
     def matrix(self, kind: str, step: int) -> Array:
-        """The entries of A for the kind STATE, or of M for RATE."""
+        """The entries of the matrix that multiplies this operand."""
         each = (self._cached(term, step, term.value) for term in self.terms if term.kind == kind)
         return sum(each, np.zeros(len(self.pattern.indices)))
 
     def _linearization(self, step: int) -> tuple[StepLinearization, Sparse]:
         """A step's factorization, and its matrix's columns at Dirichlet nodes, which lift the boundary values."""
-        rate = self._weak.steps.bdf_weights[step, 0]
-        key = step if self._varies else rate
+        stencils = self._weak.steps.stencils
+        leading = {STATE: 1.0} | {kind: each[step, 0] for kind, each in stencils.items()}
+        key = step if self._varies else tuple(leading.values())
         if (found := self._linearizations.find(key)) is None:
-            storage = self.matrix(RATE, step)
-            values = self.matrix(STATE, step) + rate * storage
+            matrices = {kind: self.matrix(kind, step) for kind in leading}
+            values = np.sum([weight * matrices[kind] for kind, weight in leading.items()], axis=0)
             lifting = self.pattern.matrix(values)[:, self._fixed]
-            linearization = StepLinearization(
-                [self._forward.factor(self._forward.discretization.constrain(values))], [self.pattern.matrix(storage)]
-            )
-            found = self._linearizations.keep(
-                key, (linearization, lifting), self._forward.factor_bytes + storage.nbytes
-            )
+            lagged = {kind: [self.pattern.matrix(matrices[kind])] for kind in stencils if matrices[kind].any()}
+            factor = self._forward.factor(self._forward.discretization.constrain(values))
+            size = self._forward.factor_bytes + len(lagged) * values.nbytes
+            found = self._linearizations.keep(key, (StepLinearization([factor], lagged), lifting), size)
         return found
 
     def linearization(self, at: TimeLevel) -> StepLinearization:
-        return self._linearization(at.step)[0] if at.step else StepLinearization([], [])
+        return self._linearization(at.step)[0] if at.step else StepLinearization([], {})
 
     def recurrence(self) -> SpaceTimeOperator:
         """The space-time matrix of the steps after the initial state, on the nodes without a Dirichlet value."""
@@ -92,7 +93,7 @@ class LinearStepper:
             each = (self.matrix(kind, step) for step in range(1, steps.count if varies else 2))
             return [self.pattern.matrix(values)[free][:, free] for values in each] * (1 if varies else steps.count - 1)
 
-        bdf_weights = np.ascontiguousarray(steps.bdf_weights[1:])
+        bdf_weights = np.ascontiguousarray(steps.stencils[RATE][1:])
         return SpaceTimeOperator(series(RATE), series(STATE), bdf_weights, self._weak.basis.positions[free])
 
     def sources(self) -> tuple[list[Sparse], Array]:
@@ -113,16 +114,16 @@ class LinearStepper:
     def residual(self, at: TimeLevel) -> Array:
         """M u̇ + A u + f − loads"""
         storage, operator = (self.pattern.matrix(self.matrix(kind, at.step)) for kind in (RATE, STATE))
-        return np.asarray(storage @ at.rate + operator @ at.state - self._loads(at.step))
+        return np.asarray(storage @ at.operand(RATE) + operator @ at.state - self._loads(at.step))
 
     def advance(self, step: int, window: StateWindow) -> Array:
-        """Solve (a[n, 0] M + A) u[n] = loads − f − M Σ_{j>0} a[n, j] u[n − j]."""
+        """Solve for u[n], with all that the earlier states add on the right-hand side."""
         rhs, fixed = self._loads(step), self._weak.dirichlet_values_at(step)[self._fixed]
         if step == 0:
             rhs[self._fixed] = fixed
             return rhs
         linearization, lifting = self._linearization(step)
-        rhs -= linearization.apply_storage(linear_combination(self._weak.steps.bdf_weights[step, 1:], window))
+        linearization.subtract_past(rhs, self._weak.steps.stencils, step, window)
         if fixed.any():
             rhs -= lifting @ fixed
         rhs[self._fixed] = fixed
@@ -151,7 +152,9 @@ class LinearStepper:
             for term in self.unknown:
                 if amplitude := term.amplitude[at.step]:
                     term_change = changed(term, at.step)
-                    total = total + (amplitude * term_change if term.kind == LOAD else term_change @ _operand(term, at))
+                    total = total + (
+                        amplitude * term_change if term.kind == LOAD else term_change @ at.operand(term.kind)
+                    )
             return total
 
         return forcing
@@ -171,11 +174,6 @@ class LinearStepper:
 
     def accumulator(self, change: Array | None) -> "_LinearAccumulator":
         return _LinearAccumulator(self, change)
-
-
-def _operand(term: SeparableTerm, at: TimeLevel) -> Array:
-    """What a term's matrix multiplies: u̇ or u."""
-    return at.rate if term.kind == RATE else at.state
 
 
 class _LinearAccumulator:
@@ -198,7 +196,7 @@ class _LinearAccumulator:
         if term.kind == LOAD:
             sums += term.amplitude[at.step] * (adjoint[:, 0] if adjoint.shape[1] == 1 else adjoint.sum(axis=1))
         else:
-            left, right = np.ascontiguousarray(adjoint), np.ascontiguousarray(_operand(term, at))
+            left, right = np.ascontiguousarray(adjoint), np.ascontiguousarray(at.operand(term.kind))
             add_products(pattern.indptr, pattern.indices, left, right, sums)
         if term.varies:
             self._flush(term, at.step, second)
@@ -216,17 +214,17 @@ class _LinearAccumulator:
             if term.amplitude[at.step]:
                 self._sum(term, at, adjoint, False)
 
-    def add_second_order(self, at: TimeLevel, adjoint: Array, state_change: TimeLevel) -> tuple[Array, Array]:
-        """Sum the second derivatives by m, and by m and u. Returns δAᵀ λ and δMᵀ λ."""
+    def add_second_order(self, at: TimeLevel, adjoint: Array, state_change: TimeLevel) -> dict[str, Array]:
+        """Sum the second derivatives by m, and by m and u. Returns δAᵀ λ, δMᵀ λ and so on, by operand."""
         assert self._changed is not None
-        parts = {STATE: np.zeros_like(adjoint), RATE: np.zeros_like(adjoint)}
+        parts: dict[str, Array] = {}
         for term in self._stepper.unknown:
             if term.amplitude[at.step]:
                 self._sum(term, at, adjoint, True)
                 if term.kind != LOAD:
                     self._sum(term, state_change, adjoint, False)
-                    parts[term.kind] += self._changed(term, at.step).T @ adjoint
-        return parts[STATE], parts[RATE]
+                    parts[term.kind] = parts.get(term.kind, 0.0) + self._changed(term, at.step).T @ adjoint
+        return parts
 
     def total(self) -> Array:
         for term, second in list(self._sums):

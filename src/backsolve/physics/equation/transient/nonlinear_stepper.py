@@ -12,19 +12,18 @@ from backsolve.arrays import Array, Sparse
 from backsolve.errors import SolveError
 from backsolve.linalg.checkpointing import BoundedCache, StateWindow
 from backsolve.linalg.direct.multifrontal import Solver
-from backsolve.physics.equation.discretization import require_elliptic
-from backsolve.physics.equation.form import STATE, Form, QuadratureValues
+from backsolve.physics.equation.form import Form, QuadratureValues
 from backsolve.physics.equation.forward import ForwardSolver
 from backsolve.physics.equation.transient.stepper import (
     StepLinearization,
     TimeLevel,
-    linear_combination,
     require_storage,
 )
-from backsolve.physics.equation.transient.weak_form import RATE, TransientWeakForm
+from backsolve.physics.equation.transient.time import STATE
+from backsolve.physics.equation.transient.weak_form import TransientWeakForm
 
 Fields = dict[str, Array]
-"""One experiment's state and rate, and the unknowns; or changes of them."""
+"""One experiment's operands, or the unknowns; or changes of them."""
 
 
 class StepFailure(SolveError):
@@ -38,7 +37,9 @@ class NonlinearStepper:
 
     def __init__(self, forward: ForwardSolver, weak: TransientWeakForm, parameter: Array) -> None:
         self.discretization, self.weak, self.parameter, self._forward = forward.discretization, weak, parameter, forward
-        self.bases = {RATE: self.discretization.basis, **self.discretization.bases}
+        self.kinds = [STATE, *weak.symbols.rates]
+        """The operands."""
+        self.bases = dict.fromkeys(self.kinds, self.discretization.basis) | self.discretization.bases
         self._linearizations: BoundedCache[StepLinearization] = BoundedCache(weak.memory * 3 / 8)
         self.nearby: list[Array] = []
         """The states at a nearby parameter. Newton's method starts from their increments."""
@@ -48,35 +49,39 @@ class NonlinearStepper:
         """A vector over the parameter, as views by unknown."""
         return {name: vector[where] for name, where in self.discretization.space.slices.items()}
 
+    def operands(self, at: TimeLevel, index: int) -> Fields:
+        """Those of one experiment."""
+        return {kind: at.operand(kind)[:, index] for kind in self.kinds}
+
     def forms(
-        self, step: int, state: Array, rate: Array, adjoint: Array | None = None
+        self, step: int, index: int, operands: Fields, adjoint: Array | None = None, forms: list[Form] | None = None
     ) -> Iterator[tuple[Form, QuadratureValues]]:
-        """The forms that hold at a step, with their symbols' values for one experiment."""
-        symbols, basis = self.weak.symbols, self.discretization.basis
-        fields = self.parts(self.weak.present(step).apply(self.parameter)) | {RATE: rate}
-        sources: dict[Any, Any] = {symbol: (basis, state, a) for a, symbol in enumerate(symbols.state)}
+        """The forms that hold at a step, or these others, with their symbols' values for one experiment."""
+        symbols, basis, given = self.weak.symbols, self.discretization.basis, self.weak.of_experiment(index)
+        fields = self.parts(self.weak.present(step).apply(self.parameter))
+        sources: dict[Any, Any] = {symbol: (basis, operands[STATE], a) for a, symbol in enumerate(symbols.state)}
         sources |= {symbol: (self.bases[name], fields[name], 0) for name, symbol in symbols.unknowns.items()}
+        sources |= {s: (basis, operands[kind], a) for kind, each in symbols.rates.items() for a, s in each.items()}
         if adjoint is not None:
             sources |= {symbol: (basis, adjoint, a) for a, symbol in enumerate(symbols.test)}
-        for form in self.weak.forms:
-            if (form is self.weak.initial) == (step == 0):
-                yield form, self.weak.quadrature_values(form, step, sources, {})
+        for form in forms or [form for form in self.weak.forms if self.weak.holds(form, step)]:
+            yield form, self.weak.quadrature_values(form, step, sources, given)
 
     def advance(self, step: int, window: StateWindow) -> Array:
         """Solve a step by Newton's method, for each experiment in turn, and cache its linearization."""
-        bdf_weights, loads = self.weak.steps.bdf_weights[step], self.weak.loads_at(step)
+        stencils, loads = self.weak.steps.stencils, self.weak.loads_at(step)
         start = window[0] if window else np.zeros_like(loads)
-        past = linear_combination(bdf_weights[1:], window) if window else start
         if step and self.nearby:
             start = start + self.nearby[step] - self.nearby[step - 1]
+        elif not step and self.weak.states.contents:  # a content need not be finite where the state is zero
+            start = self._initial_guess(loads)
         start = np.where(self.weak.fixed[:, None], self.weak.dirichlet_values_at(step), start)
-        states, factors, storage = [], [], []
+        states, factors, solved = [], [], []
         for index in range(loads.shape[1]):
 
             def at(trial: Array, index: int = index) -> _StepEquations:
-                return _StepEquations(
-                    self, step, trial[:, 0], bdf_weights[0] * trial[:, 0] + past[:, index], loads[:, index]
-                )
+                level = TimeLevel(step, (trial, *(each[:, index, None] for each in window)), stencils)
+                return _StepEquations(self, step, index, self.operands(level, 0), loads[:, index])
 
             try:
                 state, factor = self._forward.newton(at, start[:, [index]], index)
@@ -84,43 +89,43 @@ class NonlinearStepper:
                 raise StepFailure(f"in the step to t = {self.weak.steps.times[step]:g}, {error}") from None
             states.append(state)
             factors.append(factor)
-            storage.append(at(state).storage)
-        self._keep(step, factors, storage)
+            solved.append(at(state))
+        self._keep(step, factors, solved)
         return np.hstack(states)
 
-    def _keep(self, step: int, factors: list[Solver], storage: list[Array]) -> StepLinearization:
+    def _initial_guess(self, loads: Array) -> Array:
+        """The given states at the first time, without their contents."""
+        zero: Fields = dict.fromkeys(self.kinds, np.zeros(len(loads)))
+        terms = self.forms(0, 0, zero, forms=self.weak.initial)
+        return loads - sum(f.rule.integrate(self.discretization.basis, f.residual(v))[:, None] for f, v in terms)
+
+    def _keep(self, step: int, factors: list[Solver], each: list["_StepEquations"]) -> StepLinearization:
         """Cache a step's linearization, for the sensitivity and adjoint sweeps."""
-        linearization = StepLinearization(
-            factors, [self.discretization.basis.pattern.matrix(values) for values in storage]
-        )
-        return self._linearizations.keep(
-            step, linearization, len(factors) * (self._forward.factor_bytes + storage[0].nbytes)
-        )
+        pattern = self.discretization.basis.pattern
+        lagged = {kind: [pattern.matrix(one.matrix(kind)) for one in each] for kind in self.weak.steps.stencils}
+        size = len(factors) * (self._forward.factor_bytes + 8 * len(lagged) * len(pattern.indices))
+        return self._linearizations.keep(step, StepLinearization(factors, lagged), size)
 
     def linearization(self, at: TimeLevel) -> StepLinearization:
         """A step's factored Jacobians, from the cache or assembled again at its state."""
         if (found := self._linearizations.find(at.step)) is not None:
             return found
-        each = [
-            _StepEquations(self, at.step, state, rate, 0.0) for state, rate in zip(at.state.T, at.rate.T, strict=True)
-        ]
-        factors = [self._forward.factor(step.jacobians[0]) for step in each]
-        return self._keep(at.step, factors, [step.storage for step in each])
+        each = [_StepEquations(self, at.step, i, self.operands(at, i), 0.0) for i in range(at.state.shape[1])]
+        return self._keep(at.step, [self._forward.factor(step.jacobians[0]) for step in each], each)
 
     def parameter_jacobian(self, at: TimeLevel) -> Sparse:
         """∂F/∂m at a step, from the cache or assembled at its state."""
         if (found := self._by_parameter.find(at.step)) is None:
-            each = [self._assemble(at.step, state, rate) for state, rate in zip(at.state.T, at.rate.T, strict=True)]
-            found = self.discretization.join(each, square=False)
+            found = self.discretization.join([self._assemble(at, i) for i in range(at.state.shape[1])], square=False)
             self._by_parameter.keep(at.step, found, 12.0 * found.nnz)
         return found
 
-    def _assemble(self, step: int, state: Array, rate: Array) -> Sparse:
+    def _assemble(self, at: TimeLevel, index: int) -> Sparse:
         """∂F/∂m of one experiment."""
-        basis, names = self.discretization.basis, self.discretization.space.parts
+        basis, names, step = self.discretization.basis, self.discretization.space.parts, at.step
         patterns = {name: self.discretization.pattern(basis, self.bases[name]) for name in names}
         entries = {name: np.zeros(len(pattern.indices)) for name, pattern in patterns.items()}
-        for form, values in self.forms(step, state, rate):
+        for form, values in self.forms(step, index, self.operands(at, index)):
             slopes = form.parameter_jacobian(values)
             for name in names:
                 if densities := {(a, 0): slope for ((_, a), (by, _)), slope in slopes.items() if by == name}:
@@ -140,9 +145,13 @@ class NonlinearStepper:
 class _StepEquations:
     """One experiment's equations at a trial state, as Newton's method needs them."""
 
-    def __init__(self, stepper: NonlinearStepper, step: int, state: Array, rate: Array, loads: Array | float) -> None:
+    def __init__(
+        self, stepper: NonlinearStepper, step: int, index: int, operands: Fields, loads: Array | float
+    ) -> None:
         self._discretization, self._weak, self._loads = stepper.discretization, stepper.weak, loads
-        self._forms, self._factor = list(stepper.forms(step, state, rate)), stepper.weak.steps.bdf_weights[step, 0]
+        self._forms = list(stepper.forms(step, index, operands))
+        self._leading = {STATE: 1.0} | {kind: each[step, 0] for kind, each in stepper.weak.steps.stencils.items()}
+        self._matrices: dict[str, Array] = {}
 
     def _assemble(self, form: Form, densities: dict[tuple[int, int], Array]) -> Array:
         basis = self._discretization.basis
@@ -156,26 +165,32 @@ class _StepEquations:
         )
         return np.where(self._weak.fixed, 0.0, total - self._loads)[:, None]
 
-    @cached_property
-    def storage(self) -> Array:
-        """The values of ∂F/∂u̇."""
+    def matrix(self, kind: str) -> Array:
+        """The values of the derivative of F by an operand."""
+        if kind in self._matrices:
+            return self._matrices[kind]
+        symbols, total = self._weak.symbols, np.zeros(len(self._discretization.basis.pattern.indices))
         for form, values in self._forms:
-            if self._weak.rate in form.free:
-                density = form.parameter_jacobian(values)[(STATE, 0), (RATE, 0)]
-                require_storage(density, values)
-                return self._assemble(form, {(0, 0): density})
-        return np.zeros(len(self._discretization.basis.pattern.indices))
+            if kind == STATE:
+                form.require_elliptic(slopes := form.state_jacobian(values), values)
+            else:
+                slopes = form.rate_jacobian(values) if form.free.intersection(symbols.rates[kind].values()) else {}
+            densities = {(a, b): slope for ((_, a), (by, b)), slope in slopes.items() if by == kind}
+            for a in symbols.real_components if kind != STATE else ():
+                if (a, a) in densities:
+                    require_storage(densities[a, a], values)
+            for pair in self._weak.rising.get(form, ()):
+                if pair in densities:
+                    require_storage(-densities[pair], values)
+            if densities:
+                total += self._assemble(form, densities)
+        return self._matrices.setdefault(kind, total)
 
     @cached_property
     def jacobians(self) -> list[Array]:
-        """The values of ∂F/∂u + a[n, 0] ∂F/∂u̇, with the identity at Dirichlet nodes."""
-        total = self._factor * self.storage
-        for form, values in self._forms:
-            densities = form.state_jacobian(values)
-            if form.rule.normals is None:
-                require_elliptic(densities, values)
-            total += self._assemble(form, {(a, b): density for ((_, a), (_, b)), density in densities.items()})
-        return [self._discretization.constrain(total)]
+        """The values of ∂F/∂u[n], with the identity at Dirichlet nodes."""
+        terms = [weight * self.matrix(kind) for kind, weight in self._leading.items()]
+        return [self._discretization.constrain(np.sum(terms, axis=0))]
 
 
 class _NonlinearAccumulator:
@@ -189,16 +204,16 @@ class _NonlinearAccumulator:
         """Add (∂F/∂m)ᵀ λ of one step."""
         self._total += self._stepper.parameter_jacobian(at).T @ adjoint.ravel()
 
-    def add_second_order(self, at: TimeLevel, adjoint: Array, state_change: TimeLevel) -> tuple[Array, Array]:
-        """Add the m part of the Hessian of λᵀF times (δu, δu̇, δm), and return its u and u̇ parts."""
-        bases, state_part, rate_part = self._stepper.bases, np.zeros_like(adjoint), np.zeros_like(adjoint)
+    def add_second_order(self, at: TimeLevel, adjoint: Array, state_change: TimeLevel) -> dict[str, Array]:
+        """Add the m part of the Hessian of λᵀF times the changes, and return its part for each operand."""
+        bases, parts = self._stepper.bases, {kind: np.zeros_like(adjoint) for kind in self._stepper.kinds}
         assert self._change is not None
         present, added = self._stepper.weak.present(at.step), np.zeros_like(self._total)
         moved = self._stepper.parts(present.apply(self._change))
         for index, column in enumerate(adjoint.T):
-            changes = moved | {STATE: state_change.state[:, index], RATE: state_change.rate[:, index]}
-            sums = self._stepper.parts(added) | {STATE: state_part[:, index], RATE: rate_part[:, index]}
-            for form, values in self._stepper.forms(at.step, at.state[:, index], at.rate[:, index], column):
+            changes = moved | self._stepper.operands(state_change, index)
+            sums = self._stepper.parts(added) | {kind: part[:, index] for kind, part in parts.items()}
+            for form, values in self._stepper.forms(at.step, index, self._stepper.operands(at, index), column):
                 densities: dict[str, dict[int, Any]] = defaultdict(lambda: defaultdict(float))
                 for (first, second), second_derivative in form.hessian(values).items():
                     mirrored = first[0] == STATE and second[0] != STATE
@@ -209,7 +224,7 @@ class _NonlinearAccumulator:
                 for row, group in densities.items():
                     sums[row] += form.rule.integrate(bases[row], group)
         self._total += present.transpose(added)
-        return state_part, rate_part
+        return parts
 
     def total(self) -> Array:
         return self._total

@@ -13,7 +13,15 @@ from backsolve.errors import InputError
 from backsolve.inverse.model import Sampling
 from backsolve.inverse.observations import BadObservation, Observations
 from backsolve.physics.equation.discretization import Discretization
-from backsolve.physics.equation.observations import find_sites, sample, smoothed, stacked, values_and_errors
+from backsolve.physics.equation.observations import (
+    Readout,
+    find_sites,
+    readout_of,
+    sample,
+    smoothed,
+    stacked,
+    values_and_errors,
+)
 from backsolve.physics.equation.transient.time import TimeGrid, as_times
 
 
@@ -33,29 +41,33 @@ class TransientSampling(Sampling):
     readings: dict[int, StepObservation] = field(default_factory=dict)
 
 
-def sample_in_time(discretization: Discretization, steps: TimeGrid, observations: Observations) -> TransientSampling:
+def sample_in_time(
+    discretization: Discretization, steps: TimeGrid, observations: Observations, readout: Readout | None = None
+) -> TransientSampling:
     """The observation operator and the data of a transient equation."""
     sites = find_sites(discretization.basis, observations.where, observations.gradient)
-    count, components = len(sites.points), discretization.basis.mesh.dimension if observations.gradient else 1
-    shape = count, components, discretization.shape[1] if observations.experiment is None else 1
-    size = int(np.prod(shape))
+    readout, basis = readout or readout_of(discretization, observations), discretization.basis.nodal
+    count, experiments = len(sites.points), discretization.shape[1] if observations.experiment is None else 1
+    entries, size = count * readout.entries * experiments, count * len(readout.components) * experiments
     times = steps.times if observations.times is None else as_times(observations.times, "the observations' times")
     time_per_point = observations.times is not None and sites.scattered and len(times) == count
-    if time_per_point and not callable(observations.values) and np.size(observations.values) != count * size:
+    if time_per_point and not callable(observations.values) and np.size(observations.values) != count * entries:
         steps.bracket(times)
-        steady = sample(discretization, replace(observations, times=None))
+        steady = sample(discretization, replace(observations, times=None), readout)
         return at_times(steady, steps, np.repeat(times, size // count))
 
     steps.bracket(times)
-    one = sample(discretization, replace(observations, values=np.zeros((1, size)), sd=1.0, times=None, smoothing=0))
+    one = sample(
+        discretization, replace(observations, values=np.zeros((1, entries)), sd=1.0, times=None, smoothing=0), readout
+    )
     weights = steps.weights if observations.times is None else np.ones(len(times))
     kept = np.flatnonzero(weights)
     tables = _by_time(observations.values, times, "the observed values"), _by_time(observations.sd, times, None)
     values, sd = np.empty((2, len(kept), size))
     for row, index in enumerate(kept):
         try:
-            given = smoothed(tables[0][index], discretization.basis, observations.smoothing)
-            values[row], sd[row] = values_and_errors(given, tables[1][index], discretization.basis, sites, shape)
+            given = smoothed(tables[0][index], basis, observations.smoothing)
+            values[row], sd[row] = values_and_errors(given, tables[1][index], basis, sites, readout, experiments)
         except BadObservation as error:
             raise BadObservation(f"{error.cause}, at t = {times[index]:g}", error.row, (count,)) from None
     every = np.tile(np.arange(size), len(kept))

@@ -1,4 +1,4 @@
-"""A linear equation, M(m, t) u̇ + A(m, t) u + f(m, t) = loads, as a sum of terms g(t) × (a matrix or a vector).
+"""A linear equation, R ü + M u̇ + A u + f = loads with coefficients in m and t, as terms g(t) × (a matrix or a vector).
 
 Only a term whose dependence on t does not factor out is assembled at every step. The derivative of Σ λᵀA u by m needs
 of λ and u no more than the sums Σ λ_i u_j on the matrix's pattern, so it too costs one quadrature for all steps.
@@ -16,10 +16,11 @@ from scipy import sparse
 from backsolve.arrays import Array, Indices, Sparse
 from backsolve.errors import InputError
 from backsolve.kernels.cache import kernel
-from backsolve.physics.equation.discretization import Discretization, require_elliptic
-from backsolve.physics.equation.form import STATE, Form, QuadratureValues
+from backsolve.physics.equation.discretization import Discretization
+from backsolve.physics.equation.form import Form, QuadratureValues
 from backsolve.physics.equation.transient.stepper import require_storage
-from backsolve.physics.equation.transient.weak_form import RATE, TransientWeakForm
+from backsolve.physics.equation.transient.time import STATE
+from backsolve.physics.equation.transient.weak_form import TransientWeakForm
 
 LOAD = "load"
 
@@ -34,7 +35,7 @@ class SeparableTerm:
     discretization: Discretization
     weak: TransientWeakForm
     kind: str
-    """What the matrix multiplies, STATE or RATE; or LOAD."""
+    """The operand that the matrix multiplies, or LOAD."""
     forms: list[tuple[Form, int]]
     """Each gives the densities that multiply one component of u."""
     amplitude: Array
@@ -84,10 +85,10 @@ class SeparableTerm:
         total = self.zeros()
         for form, b, values in self._at(step, parameter):
             densities: dict[Any, Array] = form.residual(values)
-            if self.kind == RATE:
-                require_storage(densities[0], values)
-            elif self.kind == STATE and b in densities and form.rule.normals is None:
-                require_elliptic({((STATE, b), (STATE, b)): densities[b]}, values)
+            if self.kind == STATE and b in densities:
+                form.require_elliptic({((STATE, b), (STATE, b)): densities[b]}, values)
+            elif self.kind != LOAD and b in densities and b in self.weak.symbols.real_components:
+                require_storage(densities[b], values)
             total += self._assemble(form, b, densities)
         return total
 
@@ -149,13 +150,15 @@ def separate_terms(discretization: Discretization, weak: TransientWeakForm) -> l
     state, histories = weak.symbols.state, [weak.symbols.unknowns[name] for name in weak.histories.names]
     varying = [*weak.time_functions, *weak.space_time_functions, *histories]
     groups: dict[Any, list[tuple[Form, int]]] = defaultdict(list)
-    targets = [(STATE, b, symbol) for b, symbol in enumerate(state)] + [(RATE, 0, weak.rate), (LOAD, 0, None)]
-    for form, coefficients in weak.coefficients.items():
-        first = form is weak.initial
-        for kind, b, symbol in targets[-1:] if first else targets:
-            by_timing: dict[Any, list[Any]] = defaultdict(lambda: [0] * len(state))
-            for a, whole in enumerate(map(sympy.sympify, coefficients)):
-                part = whole.subs(dict.fromkeys([*state, weak.rate], 0)) if symbol is None else whole.diff(symbol)
+    operands = {STATE: dict(enumerate(state))} | weak.symbols.rates
+    targets = [(kind, b, symbol) for kind, each in operands.items() for b, symbol in each.items()]
+    at_rest = {symbol: sympy.S.Zero for _, _, symbol in targets}
+    for form in weak.forms:
+        first = form in weak.initial
+        for kind, b, symbol in [*(each for each in targets if each[2] in form.free and not first), (LOAD, 0, None)]:
+            by_timing: dict[Any, dict[int, Any]] = defaultdict(lambda: defaultdict(int))
+            for a, whole in form.coefficients.items():
+                part = whole.xreplace(at_rest) if symbol is None else whole.diff(symbol)
                 for addend in sympy.Add.make_args(part) if part != 0 else ():
                     rest, factor = (
                         _separate(addend, set(weak.time_functions)) if kind == LOAD else (addend, sympy.S.One)

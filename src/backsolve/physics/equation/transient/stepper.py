@@ -1,9 +1,12 @@
-"""What time stepping asks of the equations of one step, F_n(u, u̇, m) = 0. Blocks are (nodes, experiments)."""
+"""What time stepping asks of the equations of one step, F_n(ū, u̇, ü, m) = 0. Blocks are (nodes, experiments).
 
-from collections.abc import Callable
+Each of ū, u̇ and ü is an operand: a stencil's combination of this step's state and of those before it. Where there is
+no stencil for ū, it is the step's own state.
+"""
+
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -13,6 +16,9 @@ from backsolve.linalg.checkpointing import StateWindow
 from backsolve.linalg.direct.multifrontal import Solver
 from backsolve.physics.equation.form import QuadratureValues
 from backsolve.physics.equation.forward import ExperimentFactors
+
+Stencils: TypeAlias = Mapping[str, Array]
+"""For each operand, the weights w[n, j] of u[n − j] in step n."""
 
 
 def linear_combination(factors: Array, window: StateWindow) -> Array:
@@ -24,19 +30,21 @@ def linear_combination(factors: Array, window: StateWindow) -> Array:
 
 
 class TimeLevel:
-    """A state, or a change of it, at one step, with the `window` of earlier ones that its time derivative needs."""
+    """A state, or a change of it, at one step, with the `window` of earlier ones that its operands need."""
 
-    def __init__(self, step: int, window: StateWindow, bdf_weights: Array) -> None:
-        self.step, self.window, self._bdf_weights = step, window, bdf_weights
+    def __init__(self, step: int, window: StateWindow, stencils: Stencils) -> None:
+        self.step, self.window, self._stencils = step, window, stencils
+        self._operands: dict[str, Array] = {}
 
     @property
     def state(self) -> Array:
         return self.window[0]
 
-    @cached_property
-    def rate(self) -> Array:
-        """u̇ = Σ_j a[n, j] u[n − j]"""
-        return linear_combination(self._bdf_weights[self.step], self.window)
+    def operand(self, kind: str) -> Array:
+        """Σ_j w[n, j] u[n − j]"""
+        if kind in self._stencils and kind not in self._operands:
+            self._operands[kind] = linear_combination(self._stencils[kind][self.step], self.window)
+        return self._operands.get(kind, self.state)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,18 +52,30 @@ class StepLinearization:
     """One step's Jacobians. Each list has one entry for all experiments, or one for each."""
 
     factors: list[Solver]
-    """The factors of ∂F/∂u + a[n, 0] ∂F/∂u̇, with the identity at Dirichlet nodes. No factor means the identity."""
-    storage: list[Sparse]
-    """∂F/∂u̇, which is symmetric."""
+    """The factors of ∂F/∂u[n], with the identity at Dirichlet nodes. No factor means the identity."""
+    lagged: dict[str, list[Sparse]]
+    """The derivative of F by each operand that reaches earlier steps, unless that is zero."""
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         return ExperimentFactors(self.factors, len(rhs)).solve(rhs, transposed) if self.factors else rhs
 
-    def apply_storage(self, block: Array) -> Array:
-        """∂F/∂u̇ times a block, which may have a third axis."""
-        if len(self.storage) == 1:
-            return np.asarray(self.storage[0] @ block.reshape(len(block), -1)).reshape(block.shape)
-        return np.stack([matrix @ block[:, index] for index, matrix in enumerate(self.storage)], axis=1)
+    def apply(self, kind: str, block: Array, transposed: bool = False) -> Array:
+        """The derivative by an operand, or its transpose, times a block, which may have a third axis."""
+        matrices = self._transposed(kind) if transposed else self.lagged[kind]
+        if len(matrices) == 1:
+            return np.asarray(matrices[0] @ block.reshape(len(block), -1)).reshape(block.shape)
+        return np.stack([matrix @ block[:, index] for index, matrix in enumerate(matrices)], axis=1)
+
+    def _transposed(self, kind: str) -> list[Sparse]:
+        """They are views, which are kept, for making one takes as long as a small product."""
+        if kind not in (kept := self.__dict__.setdefault("_transposes", {})):
+            kept[kind] = [matrix.T for matrix in self.lagged[kind]]
+        return list(kept[kind])
+
+    def subtract_past(self, rhs: Array, stencils: Stencils, step: int, window: StateWindow) -> None:
+        """Take from `rhs` what the earlier states in the window add to F."""
+        for kind in self.lagged if step else ():
+            rhs -= self.apply(kind, linear_combination(stencils[kind][step, 1:], window))
 
 
 class AdjointAccumulator(Protocol):
@@ -64,8 +84,8 @@ class AdjointAccumulator(Protocol):
     def add(self, at: TimeLevel, adjoint: Array) -> None:
         """Adds (∂F/∂m)ᵀ λ."""
 
-    def add_second_order(self, at: TimeLevel, adjoint: Array, state_change: TimeLevel) -> tuple[Array, Array]:
-        """Adds the m part of the Hessian of λᵀF times (δu, δu̇, δm), and returns its u and u̇ parts."""
+    def add_second_order(self, at: TimeLevel, adjoint: Array, state_change: TimeLevel) -> dict[str, Array]:
+        """Adds the m part of the Hessian of λᵀF times the changes, and returns its part for each operand."""
 
     def total(self) -> Array:
         """The sum, a vector over the parameter."""
@@ -97,7 +117,7 @@ class TimeStepper(Protocol):
 
 
 def require_storage(density: Array, values: QuadratureValues) -> None:
-    """Raise where the coefficient of u̇ is negative."""
+    """Raise where the coefficient of u̇ or ü is negative."""
     if density.min() < 0.0:
         raise SolveError(
             f"the storage is negative, {density.min():.4g}, {values.describe(density == density.min())}. "

@@ -1,8 +1,9 @@
-"""Marching F_n(u[n], Σ_j a[n, j] u[n − j], m) = 0, and the derivatives of what is observed.
+"""Marching F_n(ū, u̇, ü, m) = 0, and the derivatives of what is observed.
 
-With K_n = ∂F_n/∂u + a[n, 0] M_n and M_n = ∂F_n/∂u̇, the adjoint runs backwards through
+Each operand s is Σ_j w_s[n, j] u[n − j], and A_s,n is the derivative of F_n by it. With K_n = Σ_s w_s[n, 0] A_s,n, the
+adjoint runs backwards through
 
-    K_nᵀ λ[n] = −Q_nᵀ w − Σ_{j>0} a[n + j, j] M_{n+j} λ[n + j],      Jᵀ w = Σ (∂F_n/∂m)ᵀ λ[n].
+    K_nᵀ λ[n] = −Q_nᵀ w − Σ_{j>0} Σ_s w_s[n + j, j] A_s,n+jᵀ λ[n + j],      Jᵀ w = Σ (∂F_n/∂m)ᵀ λ[n].
 
 It is the transpose of the discrete equations, so gradients are exact whatever the steps. So a step that Newton's
 method cannot solve is simply halved, and the data are read at the user's steps alone.
@@ -23,6 +24,7 @@ from backsolve.errors import SolveError
 from backsolve.inverse.hessian_action import AdjointResponse
 from backsolve.inverse.model import Response
 from backsolve.linalg.checkpointing import StateWindow, Trajectory
+from backsolve.physics.equation.form import Form, QuadratureValues
 from backsolve.physics.equation.forward import ForwardSolver
 from backsolve.physics.equation.transient.linear_stepper import LinearStepper
 from backsolve.physics.equation.transient.nonlinear_stepper import NonlinearStepper, StepFailure
@@ -33,7 +35,6 @@ from backsolve.physics.equation.transient.stepper import (
     StepLinearization,
     TimeLevel,
     TimeStepper,
-    linear_combination,
 )
 from backsolve.physics.equation.transient.weak_form import TransientWeakForm
 
@@ -49,11 +50,18 @@ class TimeIntegrator:
         self.fixed = np.flatnonzero(weak.fixed)
         self.given = np.arange(self.steps.count)
         """Where the user's steps lie among `steps`, which has more if some were cut."""
-        self._terms = (
-            separate_terms(forward.discretization, weak)
-            if forward.discretization.linear and weak.stores_linearly
-            else None
-        )
+        separable = forward.discretization.linear and weak.separable
+        self._terms = separate_terms(forward.discretization, weak) if separable else None
+
+    def notes(self, parameter: Array) -> tuple[str, ...]:
+        """On the advection of the initial state."""
+        stepper = NonlinearStepper(self.forward, self.weak, parameter)
+
+        def values(form: Form) -> QuadratureValues:
+            operands = dict.fromkeys(stepper.kinds, stepper.advance(0, ())[:, 0])
+            return next(stepper.forms(self.steps.count // 2, 0, operands, forms=[form]))[1]
+
+        return self.forward.advection.notes(values)
 
     def stepper(self, parameter: Array, previous: Response | None = None) -> TimeStepper:
         if self._terms is None:
@@ -122,9 +130,9 @@ class _Increment:
 
 @dataclass(frozen=True, eq=False)
 class _AdjointSource:
-    """The u and u̇ parts of the second derivatives, last step first. Reading them adds the m part to `accumulator`."""
+    """The operands' parts of the second derivatives, last step first. Reading them adds the m part to `accumulator`."""
 
-    terms: Iterator[tuple[TimeLevel, StepLinearization, Array | float, Array | None]]
+    terms: Iterator[tuple[TimeLevel, StepLinearization, dict[str, Array]]]
     accumulator: AdjointAccumulator
 
 
@@ -155,24 +163,33 @@ class TransientResponse(AdjointResponse[Any]):
         self, integrator: TimeIntegrator, parameter: Array, previous: Response | None, nearby: list[Array]
     ) -> None:
         self.integrator, self.stepper = integrator, integrator.stepper(parameter, previous)
-        self._bdf_weights = integrator.steps.bdf_weights
+        self._stencils = integrator.steps.stencils
         self._readings = {int(integrator.given[step]): reading for step, reading in self.sampling.readings.items()}
         self._states = integrator.trajectory(self.stepper.advance, 1 / 4) if self.stepper.needs_states else None
         if isinstance(self.stepper, NonlinearStepper):
             self.stepper.nearby = nearby
         windows = integrator.sweep(self.stepper.advance) if self._states is None else self._states.forward()
-        self.predicted = self._read(windows)
+        self.predicted = self._read(self._remembering(windows))
         nearby.clear()
 
     def notes(self) -> tuple[str, ...]:
         given, times = self.integrator.given, self.integrator.steps.times
         if not len(cut := np.flatnonzero(np.diff(given) > 1)):
-            return ()
+            return self.integrator.notes(self.stepper.parameter)
         return (
+            *self.integrator.notes(self.stepper.parameter),
             f"Newton's method needed {len(cut)} of the time steps cut, between t = {times[given[cut[0]]]:g} and"
             f" {times[given[cut[-1] + 1]]:g}. The predicted data are of the shorter steps, and may differ from those of"
             " `predict`. Give Time more steps there.",
         )
+
+    def states(self) -> dict[str, Array]:
+        return self.integrator.weak.states.shown(self._last)
+
+    def _remembering(self, windows: Iterable[StateWindow]) -> Iterator[StateWindow]:
+        for window in windows:
+            self._last = window[0]
+            yield window
 
     def _read(self, windows: Iterable[StateWindow], layer: int | None = None, columns: tuple[int, ...] = ()) -> Array:
         """The data of a sweep. The states of a block have a last axis of `columns`."""
@@ -192,16 +209,16 @@ class TransientResponse(AdjointResponse[Any]):
     def _forward(self) -> Iterator[TimeLevel]:
         windows: Iterable[StateWindow] = repeat(()) if self._states is None else self._states.forward()
         return (
-            TimeLevel(n, window, self._bdf_weights)
-            for n, window in zip(range(len(self._bdf_weights)), windows, strict=False)
+            TimeLevel(n, window, self._stencils)
+            for n, window in zip(range(self.integrator.steps.count), windows, strict=False)
         )
 
     def _backward(self, windows: Iterable[StateWindow] | None = None) -> Iterator[TimeLevel]:
         if windows is None:
             windows = repeat(()) if self._states is None else self._states.backward()
         return (
-            TimeLevel(n, window, self._bdf_weights)
-            for n, window in zip(range(len(self._bdf_weights))[::-1], windows, strict=False)
+            TimeLevel(n, window, self._stencils)
+            for n, window in zip(range(self.integrator.steps.count)[::-1], windows, strict=False)
         )
 
     def _respond(self, at: TimeLevel, forcing: Array, window: StateWindow) -> Array:
@@ -210,8 +227,7 @@ class TransientResponse(AdjointResponse[Any]):
             self.stepper.linearization(at),
             np.zeros(self.integrator.shape + forcing.shape[2:]) - forcing,
         )
-        if at.step:
-            rhs -= linearization.apply_storage(linear_combination(self._bdf_weights[at.step, 1:], window))
+        linearization.subtract_past(rhs, self._stencils, at.step, window)
         rhs[self.integrator.fixed] = 0.0
         return linearization.solve(rhs)
 
@@ -232,10 +248,10 @@ class TransientResponse(AdjointResponse[Any]):
         def advance(step: int, window: StateWindow) -> Array:
             changes = tuple(both[0] for both in window)
             if stored is not None:
-                at = TimeLevel(step, stored[step], self._bdf_weights)
+                at = TimeLevel(step, stored[step], self._stencils)
                 return self._respond(at, forcing(at), changes)[None]
             states = tuple(both[1] for both in window)
-            at = TimeLevel(step, (stepper.advance(step, states), *states), self._bdf_weights)
+            at = TimeLevel(step, (stepper.advance(step, states), *states), self._stencils)
             return np.stack([self._respond(at, forcing(at), changes), at.state])
 
         if self._states is None:  # a linear equation whose matrices are known needs no δu on the way back
@@ -254,12 +270,10 @@ class TransientResponse(AdjointResponse[Any]):
     def parameter_jacobian_transpose(self, adjoint: tuple[Array, _AdjointSource | None]) -> Array:
         (weights, source), sweep = adjoint, _AdjointSweep(self.integrator)
         if source is None:
-            terms = ((at, self.stepper.linearization(at), 0.0, None) for at in self._backward())
+            terms: Any = ((at, self.stepper.linearization(at), {}) for at in self._backward())
             source = _AdjointSource(terms, self.stepper.accumulator(None))
-        for at, linearization, by_state, by_rate in source.terms:
-            driving = self._scatter(weights, at.step)
-            driving += by_state
-            source.accumulator.add(at, sweep.step(at.step, linearization, driving, by_rate))
+        for at, linearization, by_operand in source.terms:
+            source.accumulator.add(at, sweep.step(at.step, linearization, self._scatter(weights, at.step), by_operand))
         return source.accumulator.total()
 
     def apply_block(self, changes: Array) -> Array:
@@ -285,24 +299,24 @@ class TransientResponse(AdjointResponse[Any]):
 
     def curvature(self, adjoint: tuple[Array, None]) -> Callable[[_Increment, Array], tuple[_AdjointSource, Array]]:
         """If the states fit in memory, so does λ. Otherwise u and δu share checkpoints, and λ is recomputed."""
-        stepper, stored, bdf_weights = self.stepper, self._stored, self._bdf_weights
+        stepper, stored, stencils = self.stepper, self._stored, self._stencils
         keeps = self.integrator.trajectory(stepper.advance, 1 / 4).fully_stored
         multipliers: dict[int, Array] = {}
 
         def terms(
             increment: _Increment, accumulator: AdjointAccumulator
-        ) -> Iterator[tuple[TimeLevel, StepLinearization, Array, Array]]:
+        ) -> Iterator[tuple[TimeLevel, StepLinearization, dict[str, Array]]]:
             sweep = _AdjointSweep(self.integrator)
             for both in self._backward(None if increment.kept is None else increment.kept.backward()):
                 step = both.step
-                at = TimeLevel(step, stored[step] if stored else tuple(each[1] for each in both.window), bdf_weights)
+                at = TimeLevel(step, stored[step] if stored else tuple(each[1] for each in both.window), stencils)
                 linearization = stepper.linearization(at)
                 if (multiplier := multipliers.get(step)) is None:
                     multiplier = sweep.step(step, linearization, self._scatter(adjoint[0], step))
                 if keeps:
                     multipliers[step] = multiplier
-                change = TimeLevel(step, tuple(each[0] for each in both.window), bdf_weights)
-                yield at, linearization, *accumulator.add_second_order(at, multiplier, change)
+                change = TimeLevel(step, tuple(each[0] for each in both.window), stencils)
+                yield at, linearization, accumulator.add_second_order(at, multiplier, change)
 
         def second_derivatives(increment: _Increment, change: Array) -> tuple[_AdjointSource, Array]:
             accumulator = stepper.accumulator(change)
@@ -315,22 +329,25 @@ class _AdjointSweep:
     """The adjoint equations, last step first. It holds the later steps' terms in the equations of the earlier ones."""
 
     def __init__(self, integrator: TimeIntegrator) -> None:
-        self._bdf_weights, self._fixed = integrator.steps.bdf_weights, integrator.fixed
+        self._stencils, self._fixed = integrator.steps.stencils, integrator.fixed
         self._later_terms: list[Array | float] = [0.0] * integrator.steps.order
 
-    def step(self, step: int, linearization: StepLinearization, by_state: Array, by_rate: Array | None = None) -> Array:
-        """λ, given the derivatives of what drives it by this step's u and u̇. `by_state` is overwritten."""
-        bdf_weights = self._bdf_weights[step]
-        by_state += self._later_terms[0] if by_rate is None else self._later_terms[0] + bdf_weights[0] * by_rate
+    def step(
+        self, step: int, linearization: StepLinearization, by_state: Array, by_operand: dict[str, Array] | None = None
+    ) -> Array:
+        """λ, given the derivatives of what drives it by this step's u and operands. `by_state` is overwritten."""
+        passed = dict(by_operand or {})
+        by_state += self._later_terms[0]
+        for kind, part in passed.items():
+            by_state += self._stencils[kind][step, 0] * part if kind in self._stencils else part
         by_state[self._fixed] = 0.0
         adjoint = linearization.solve(-by_state, True)
         if step:
-            passed = (
-                linearization.apply_storage(adjoint)
-                if by_rate is None
-                else linearization.apply_storage(adjoint) + by_rate
-            )
-            self._later_terms = [
-                rate * passed + term for rate, term in zip(bdf_weights[1:], [*self._later_terms[1:], 0.0], strict=True)
-            ]
+            for kind in linearization.lagged:
+                product = linearization.apply(kind, adjoint, transposed=True)
+                passed[kind] = product + passed[kind] if kind in passed else product
+            self._later_terms = [*self._later_terms[1:], 0.0]
+            for kind in (kind for kind in self._stencils if kind in passed):
+                pairs = zip(self._stencils[kind][step, 1:], self._later_terms, strict=True)
+                self._later_terms = [weight * passed[kind] + term for weight, term in pairs]
         return adjoint
