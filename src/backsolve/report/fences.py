@@ -6,7 +6,6 @@ from matplotlib.figure import Figure
 from backsolve.arrays import Array, Indices, Mask
 from backsolve.inverse.result import Result
 from backsolve.report import style
-from backsolve.report.shading import Shading
 from backsolve.report.volume import VolumeImage, dress
 
 _MOST = 12  # sections
@@ -51,14 +50,14 @@ def _tied(readings: Indices, first: int, candidates: Mask, needed: Indices) -> M
     return tied
 
 
-def draw_fences(result: Result, shading: Shading | None = None) -> Figure | None:
+def draw_fences(result: Result) -> Figure | None:
     """A map of the lines, and a section under each, or under a dozen of many. None if the survey has no lines."""
     assert result.sensors is not None
     plan = result.sensors[:, :2]
     lines = survey_lines(plan, np.column_stack([result.labels[name] for name in "abmn"]).astype(int) - 1)
     if not lines:
         return None
-    image = VolumeImage(result, shading)
+    image = VolumeImage(result)
     lines = [lines[index] for index in np.unique(np.linspace(0, len(lines) - 1, _MOST).round().astype(int))]
     length = max(float(np.linalg.norm(np.diff(plan[line], axis=0), axis=1).sum()) for line in lines)
     relief = max(float(np.ptp(result.sensors[line, 2])) for line in lines)

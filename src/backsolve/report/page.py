@@ -5,6 +5,7 @@ import io
 from html import escape
 
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import PlaceHolderLayoutEngine
 
 from backsolve.errors import percent
 from backsolve.inverse.result import Result
@@ -14,7 +15,6 @@ from backsolve.report.fences import draw_fences
 from backsolve.report.fit import draw_fit
 from backsolve.report.picture import draw, is_line, is_pumping
 from backsolve.report.section import draw_pseudosections
-from backsolve.report.shading import polarization_shading, visibility
 from backsolve.report.stages import date_table, draw_log_fit, stage_facts
 
 _STYLE = """
@@ -119,10 +119,7 @@ def _caption(result: Result) -> str:
 def _fences(result: Result) -> list[str]:
     if not is_survey(result) or is_line(result) or is_body(result) or not (fences := draw_fences(result)):
         return []
-    parts = [_figure(_png(fences), "Sections along the survey's lines.")]
-    if "ip" in result.stages and (fences := draw_fences(result, polarization_shading(result, visibility(result)))):
-        parts.append(_figure(_png(fences), f"The {polarization_name(result)} along them."))
-    return parts
+    return [_figure(_png(fences), "Sections of the resistivity along the survey's lines.")]
 
 
 def _further_fits(result: Result) -> list[str]:
@@ -167,7 +164,8 @@ def _uncertainty(result: Result) -> list[str]:
 
 def _png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", bbox_inches="tight")
+    stacked = isinstance(figure.get_layout_engine(), PlaceHolderLayoutEngine)  # its parts fill it, so none is cropped
+    figure.savefig(buffer, format="png", bbox_inches=None if stacked else "tight")
     return buffer.getvalue()
 
 

@@ -62,13 +62,16 @@ def draw_ring(survey: Survey, title: str) -> Figure:
     if points.shape[1] == 3 and (across := flat_axis(points[used])) is not None:
         views = [view for view in views if across not in view]
     figure = style.figure(5.5, min(6.0 * len(views), style.WIDTH))
+    figure.set_layout_engine("constrained")
     for axes, view in zip(figure.subplots(1, len(views), squeeze=False)[0], views, strict=True):
         places = points[:, view]
         axes.plot(*places[used].T, "o", color=style.INK, markersize=4)
         axes.plot(*places[~used].T, "x", color="#c0392b", markersize=4)
         for row in np.unique(places.round(6), axis=0, return_index=True)[1][:: 1 + len(points) // 200]:
             axes.annotate(str(row + 1), places[row], (3, 3), textcoords="offset points", fontsize=7)
-        axes.set(xlabel=f"{'xyz'[view[0]]} (m)", ylabel=f"{'xyz'[view[1]]} (m)", aspect="equal")
+        axes.set(xlabel=f"{'xyz'[view[0]]} (m)", ylabel=f"{'xyz'[view[1]]} (m)")
+        spans = np.ptp(places, axis=0)
+        axes.set_aspect("equal" if spans.max() < 2.0 * spans.min() else "auto")
         axes.margins(0.08)
     figure.suptitle(title, fontsize=10, parse_math=False)
     return figure

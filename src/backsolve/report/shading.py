@@ -74,9 +74,12 @@ def resistivity_scale(result: Result, values: Array) -> ScalarMappable:
 
 
 def resistivity_shading(result: Result, seen: Array) -> Shading:
-    values = result.unknowns["resistivity"].values
-    scale = resistivity_scale(result, values[seen > 0.5])
-    return Shading(faded(scale, values, seen), scale, RESISTIVITY)
+    """Cells of a fixed region have no coverage, but they are known, so they do not fade."""
+    image = result.unknowns["resistivity"]
+    scale = resistivity_scale(result, image.values[seen > 0.5])
+    if result.state.get("setting", {}).get("regions") is not None and "coverage" in image.extras:
+        seen = np.where(image.extras["coverage"] == 0.0, 1.0, seen)
+    return Shading(faded(scale, image.values, seen), scale, RESISTIVITY)
 
 
 def polarization_scale(values: Array) -> ScalarMappable:
