@@ -57,3 +57,29 @@ def two_layers(top, bottom, thickness):
         return top / (2 * np.pi) * (1 / r + 2 * (reflections / np.hypot(r, 2 * order * thickness)).sum(axis=0))
 
     return potential
+
+
+def under_water(water, bed, depth):
+    """The series of images, for electrodes in or on the floor of water that has this depth and its surface at z = 0."""
+    order = np.arange(-400, 401)[:, None]
+    reflections = ((bed - water) / (bed + water)) ** np.abs(order)
+
+    def potential(source, receiver):
+        r = np.linalg.norm((source - receiver)[:, :-1], axis=1)
+        images = sum(1 / np.hypot(r, 2 * order * depth + sign * source[:, -1] - receiver[:, -1]) for sign in (1, -1))
+        return water / (4 * np.pi) * (reflections * images).sum(axis=0)
+
+    return potential
+
+
+def area(columns=7, rows=4, spacing=2.0):
+    """Dipole-dipole readings along each row of a grid, and from it to the next."""
+    electrodes = [(spacing * i, spacing * j, 0.0) for j in range(rows) for i in range(columns)]
+    readings = [
+        (columns * j + i + 1, columns * j + i, columns * other + k, columns * other + k + 1)
+        for j in range(rows)
+        for other in range(j, min(j + 2, rows))
+        for i in range(columns - 1)
+        for k in range(i + 2, columns - 1)
+    ]
+    return Survey(electrodes, readings)

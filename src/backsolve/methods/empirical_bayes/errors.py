@@ -65,6 +65,7 @@ def estimate_errors(
     shapes = np.column_stack([size**2, np.ones_like(size)]) / (size[:, None] ** 2 if misfit.relative else 1.0)
     shapes[sampling.labels.get("set", np.ones_like(size)) > 1.0] = 0.0
     stated, measure, sensors, factor = sampling.sd**2, sampling.measure, sampling.sensors_of_data(), 1.0
+    significant = 0.0 if tolerated else _SIGNIFICANT  # the stated errors of a change are only a floor
     variances: Array
     if earlier is None:
         scatter = stated + np.median(2.2 * residual**2)
@@ -92,7 +93,7 @@ def estimate_errors(
             )
         if sweep < 0:  # at first the weight falls to what the stated errors ask
             continue
-        variances = _variances(huber * left_out**2 / _HUBER_MEAN, stated + spread, shapes, good, variances)
+        variances = _variances(huber * left_out**2 / _HUBER_MEAN, stated + spread, shapes, good, variances, significant)
         noise = stated + shapes @ variances
         huber = _huber(left_out / np.sqrt(noise + spread))
         suspects, shares = suspect_sensors(1.0 - good, sensors)
@@ -121,11 +122,11 @@ def _posterior(images: Array, weights: Array, residual: Array, prior: float, coo
     return change, np.einsum("ij,ij->i", whitened, whitened)
 
 
-def _variances(squares: Array, known: Array, shapes: Array, good: Array, start: Array) -> Array:
+def _variances(squares: Array, known: Array, shapes: Array, good: Array, start: Array, significant: float) -> Array:
     """The a² and b², neither negative, that make these squares likeliest under variances known + shapes (a², b²).
 
     Each pass of Fisher's scoring is a weighted least-squares fit of the squares. Both are zero unless the gain in
-    likelihood is significant.
+    likelihood is `significant`.
     """
     found = start
     for _ in range(3):
@@ -136,7 +137,7 @@ def _variances(squares: Array, known: Array, shapes: Array, good: Array, start: 
         both, single = np.linalg.lstsq(matrix, rhs, rcond=1e-4)[0], np.maximum(rhs @ matrix, 0.0)
         found = (both if both.min() >= 0.0 else single * (np.arange(2) == single.argmax())) / lengths
     without, raised = (good @ (np.log(total) + squares / total) / 2.0 for total in (known, known + shapes @ found))
-    return found if without - raised > _SIGNIFICANT else np.zeros(2)
+    return found if without - raised > significant else np.zeros(2)
 
 
 def _good(residual: Array, variance: Array, noise: Array, outliers: Array | float) -> Array:

@@ -19,6 +19,7 @@ from backsolve.progress import phase
 _LEAST_CHI2 = 0.75  # below which a free weight is not lowered, whatever the marginal likelihood says
 _LEAST_SHARE = 0.85  # of the chi2 that a learned prior expects, below which its weight is raised
 _GAIN = 0.08  # a step that can lower the objective by less than this share is the last
+_NIL = 1e-4  # of the misfit: a penalty that means no change, which a still greater weight only drowns in rounding
 _ESTIMATES, _STEPS = 7, 11  # steps after which the estimates are held, and after which the run ends
 
 
@@ -100,6 +101,12 @@ class EmpiricalBayesRun:
                 self.errors,
                 estimate_errors(point, model, self.errors, self._settings.free_weight, self._settings.tolerated),
             )
+            if (
+                self._settings.tolerated
+                and self._steps
+                and self._evidence_weight * point.penalty < _NIL * point.fit.value
+            ):
+                factor = min(factor, 1.0)
             self._evidence_weight = max(factor * self._evidence_weight, self._least_weight)
             self._adopt(errors, penalty.hyperparameters)
             steady = earlier is not None and _alike(earlier, errors)
