@@ -53,6 +53,11 @@ nav:
           - guides/resistivity-3d.md
           - guides/noisy-data.md
           - guides/editing.md
+          - guides/ip.md
+          - guides/time-lapse.md
+          - guides/water.md
+          - guides/known-ground.md
+          - guides/closed-bodies.md
           - guides/eit.md
           - guides/aquifers.md
           - guides/uncertainty.md
@@ -85,6 +90,7 @@ nav:
       - benchmarks/lines.md
       - benchmarks/images.md
       - benchmarks/volumes.md
+      - benchmarks/surveying.md
       - benchmarks/tanks.md
       - benchmarks/aquifers.md
       - benchmarks/accuracy.md
