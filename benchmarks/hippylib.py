@@ -1,7 +1,8 @@
 """The default solver beside a tuned hIPPYlib: python -m benchmarks.hippylib [--rounds N] [--seed S] [CASE...]
 
-A case is 2d:CELLS:POINTS or 3d:CELLS:POINTS for a log coefficient, or initial:CELLS:POINTS for the initial state of
-advection and diffusion. Each side is a new process, and is timed from after its imports: mesh, forms and solve.
+A case is 2d:CELLS:POINTS or 3d:CELLS:POINTS for a log coefficient, initial:CELLS:POINTS for the initial state of
+advection and diffusion, or elastic:CELLS:POINTS for a log shear modulus from displacements. Each side is a new process,
+and is timed from after its imports: mesh, forms and solve.
 hIPPYlib needs FEniCS from Debian; BACKSOLVE_HIPPYLIB names the Python that has both:
 
     apt-get install --no-install-recommends python3-dolfin python3-scipy python3-matplotlib python3-venv libopenblas0-pthread
@@ -26,7 +27,7 @@ import backsolve as bs
 from benchmarks.common import ROOT, Measured, alternate, measure, print_table, speedup_text
 
 CASES = [f"{mesh}:{points}" for mesh in ("2d:128", "2d:256", "3d:32") for points in (50, 200, 2000)]
-CASES += ["initial:128:80"]
+CASES += ["initial:128:80", "elastic:32:400", "elastic:64:400", "elastic:128:400", "elastic:128:2000"]
 TIMES = np.linspace(1.0, 4.0, 16)
 
 
@@ -43,6 +44,17 @@ def transport(cells: int) -> bs.Equation:
     )
 
 
+def elasticity(cells: int) -> bs.Equation:
+    """A block that is held at the bottom and pressed and sheared at the top, with Poisson's ratio 0.4."""
+    return bs.Equation(
+        bs.grid((cells, cells), simplices=True),
+        lambda grad_u, div_u, m: bs.exp(m) * (2 * bs.sym(grad_u) + 4 * div_u * np.eye(2)),
+        dirichlet={"bottom": (0, 0)},
+        neumann={"top": (0.02, -0.1)},
+        state=bs.State(vector=True),
+    )
+
+
 def observations(kind: str, cells: int, count: int, seed: int) -> dict[str, np.ndarray]:
     random = np.random.default_rng(seed)
     points = random.uniform(0.05, 0.95, (count, 3 if kind == "3d" else 2))
@@ -51,6 +63,10 @@ def observations(kind: str, cells: int, count: int, seed: int) -> dict[str, np.n
         spill = lambda x: np.minimum(0.5, np.exp(-100 * ((x[0] - 0.35) ** 2 + (x[1] - 0.7) ** 2)))  # noqa: E731
         clean = transport(cells * 3 // 2).predict(spill, points, times=TIMES)
         sd = 0.01 * clean.max()
+    elif kind == "elastic":
+        lump = lambda x: 1.5 * np.exp(-50 * ((x[0] - 0.4) ** 2 + (x[1] - 0.6) ** 2))  # noqa: E731
+        clean = elasticity(192).predict(lump, points)
+        sd = 0.01 * np.abs(clean).max()
     else:
         clean = y + 0.08 * np.sin(np.pi * y) * np.cos(2 * np.pi * x) + 0.05 * np.sin(2 * np.pi * y)
     return {"points": points, "values": clean + random.normal(0, sd, clean.shape), "sd": np.array(sd)}
@@ -59,6 +75,8 @@ def observations(kind: str, cells: int, count: int, seed: int) -> dict[str, np.n
 def problem(kind: str, cells: int, points: np.ndarray, values: np.ndarray, sd: np.ndarray) -> bs.Problem:
     if kind == "initial":
         return bs.Problem(transport(cells), bs.Observations(points, values, float(sd), times=TIMES), bs.H1(mass=8.0))
+    if kind == "elastic":
+        return bs.Problem(elasticity(cells), bs.Observations(points, values, float(sd)), bs.H1(mass=1.0))
     mesh = bs.grid((cells,) * points.shape[1], simplices=True)
     model = bs.Equation(mesh, lambda grad_u, m: bs.exp(m) * grad_u, dirichlet={"bottom": 0.0, "top": 1.0})
     return bs.Problem(model, bs.Observations(points, values, float(sd)), bs.H1(mass=1.0))
@@ -93,7 +111,7 @@ def rows(cases: list[str], rounds: int, seed: int, folder: Path) -> Iterator[lis
 
     def programs(kind: str, cells: int, count: int) -> dict[str, partial[Measured]]:
         np.savez(file, **observations(kind, cells, count, seed))
-        theirs = [python, script, "initial" if kind == "initial" else "coefficient", cells, file]
+        theirs = [python, script, kind if kind in ("initial", "elastic") else "coefficient", cells, file]
         mine = [sys.executable, "-m", "benchmarks.hippylib", "--ours", kind, cells, file]
         return {"ours": partial(run, mine), "peer": partial(run, theirs, OMP_NUM_THREADS="1")}
 

@@ -46,12 +46,32 @@ def coefficient(cells, points, values, sd):
     def form(u, m, p):
         return ufl.exp(m) * ufl.inner(ufl.grad(u), ufl.grad(p)) * ufl.dx - dl.Constant(0) * p * ufl.dx
 
-    pde, prior = hp.PDEVariationalProblem([space] * 3, form, given, zero, is_fwd_linear=True), laplacian_prior(space, 1)
+    pde = hp.PDEVariationalProblem([space] * 3, form, given, zero, is_fwd_linear=True)
+    return gauss_newton(pde, space, space, points, values, sd)
+
+
+def elastic(cells, points, values, sd):
+    mesh = dl.UnitSquareMesh(cells, cells)
+    vectors, scalars = dl.VectorFunctionSpace(mesh, "Lagrange", 1), dl.FunctionSpace(mesh, "Lagrange", 1)
+    held, sides = dl.DirichletBC(vectors, dl.Constant((0, 0)), "near(x[1], 0)"), dl.MeshFunction("size_t", mesh, 1, 0)
+    dl.CompiledSubDomain("near(x[1], 1)").mark(sides, 1)
+    top, dx = dl.Measure("ds", domain=mesh, subdomain_data=sides)(1), ufl.dx(degree=2)
+
+    def form(u, m, p):
+        stress = 2 * ufl.sym(ufl.grad(u)) + 4 * ufl.div(u) * ufl.Identity(2)
+        return ufl.exp(m) * ufl.inner(stress, ufl.grad(p)) * dx - ufl.dot(dl.Constant((0.02, -0.1)), p) * top
+
+    pde = hp.PDEVariationalProblem([vectors, scalars, vectors], form, held, held, is_fwd_linear=True)
+    return gauss_newton(pde, vectors, scalars, points, values.ravel(), sd)
+
+
+def gauss_newton(pde, space, parameters, points, values, sd):
+    prior = laplacian_prior(parameters, 1)
     pde.solver, pde.solver_fwd_inc, pde.solver_adj_inc = (factored("cholesky", "cholmod") for _ in range(3))
     observe = hp.assemblePointwiseObservation(space, points)
     model = hp.Model(pde, prior, hp.DiscreteStateObservation(observe, vector_of(observe, values), sd**2))
     options = hp.ReducedSpaceNewtonCG_ParameterList()
-    settings = {"rel_tolerance": 1e-12, "gdm_tolerance": 3.5e-9 * len(points), "print_level": -1}
+    settings = {"rel_tolerance": 1e-12, "gdm_tolerance": 3.5e-9 * len(values), "print_level": -1}
     for key, value in (settings | {"max_iter": 50, "cg_max_iter": 500, "GN_iter": 50}).items():
         options[key] = value
     solver = hp.ReducedSpaceNewtonCG(model, options)
@@ -114,6 +134,6 @@ def initial_state(cells, points, values, sd):
 if __name__ == "__main__":
     dl.set_log_active(False)
     given, began = np.load(sys.argv[3]), time.perf_counter()
-    solve = {"coefficient": coefficient, "initial": initial_state}[sys.argv[1]]
+    solve = {"coefficient": coefficient, "initial": initial_state, "elastic": elastic}[sys.argv[1]]
     outcome = solve(int(sys.argv[2]), given["points"], given["values"], float(given["sd"]))
     print(json.dumps({"seconds": time.perf_counter() - began} | outcome))

@@ -61,6 +61,26 @@ def heated():
     return replace(observed(model, times=[0.15, 0.3]), regularizer=bs.L2())
 
 
+def frequencies():
+    sources = [bs.PointSource(at) for at in WELLS[:5] + 0.03]
+    settings = {"frequency": [2.0, 4.0, 2.0, 3.0, 4.0], "absorbing": True, "state": bs.State(complex=True)}
+
+    def reaction(u, m, frequency):
+        return -(frequency**2) * (1.0 + 0.1 * m) * u
+
+    return observed(bs.Equation(bs.grid((8, 8)), lambda grad_u: grad_u, reaction, source=sources, **settings))
+
+
+def elastic_waves():
+    shots = [bs.PointSource(WELLS[0], (0.0, 1.0)), bs.PointSource(WELLS[1], lambda t: (t, 0.0)), (1.0, 0.0)]
+
+    def stress(grad_u, m):
+        return bs.exp(m) * (grad_u + grad_u.T)
+
+    time, state = bs.Time(5, inertia=1.0), bs.State(vector=True)
+    return observed(bs.Equation(bs.grid((5, 5)), stress, source=shots, state=state, time=time), times=[0.5, 1.0])
+
+
 def box(sources, receivers, **settings):
     random = np.random.default_rng(0)
     model = bs.InsulatedBox(bs.grid((6, 5, 5)), random.uniform(0, 1, (sources, 2, 3)), **settings)
@@ -110,6 +130,8 @@ PROBLEMS = {
     "transient": transient,
     "nonlinear transient": lambda: transient(2),
     "heated": heated,
+    "frequencies": frequencies,
+    "elastic waves": elastic_waves,
     "box": lambda: box(60, 70),
     "box by reciprocity": lambda: box(40, 35),
     "box by multigrid": multigrid,
@@ -126,7 +148,7 @@ METHODS = {
 }
 SOLVES = [(name, "Gauss-Newton") for name in ("one experiment", "transient", "box", "line", "volume")]
 SOLVES += [("steady", method) for method in ("Gauss-Newton", "Newton", "all at once")]
-SOLVES += [("nonlinear", "Newton"), ("heated", "multigrid")]
+SOLVES += [("nonlinear", "Newton"), ("heated", "multigrid"), ("frequencies", "Newton")]
 
 
 def derivatives(problem):

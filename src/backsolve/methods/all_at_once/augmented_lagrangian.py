@@ -59,6 +59,7 @@ class AugmentedLagrangian:
             raise InputError(f"penalty must be positive, not {self.penalty}")
 
     def make_solver(self, lagrangian: Lagrangian) -> "_AugmentedSolver":
+        lagrangian.refuse_saddle_point("AugmentedLagrangian()")
         return _AugmentedSolver(self)
 
     def rho(self, system: KKTSystem) -> float:

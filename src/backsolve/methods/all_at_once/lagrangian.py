@@ -34,6 +34,11 @@ class Lagrangian:
         self.observed = (objective.sampling.matrix @ sparse.diags_array(1.0 * self.free)).tocsr()
         """Q, for changes of the state."""
 
+    def refuse_saddle_point(self, name: str) -> None:
+        """For a preconditioner whose coarse level puts all fields on one grid, where a saddle point is singular."""
+        if (structure := self.objective.structure) is not None and structure.saddle_point:
+            raise InputError(f"{name} takes no saddle point; GaussNewton(), Newton() and AllAtOnce(Schur()) do")
+
     @cached_property
     def volumes(self) -> Array:
         """The lumped mass of each of u, p and λ."""

@@ -53,6 +53,7 @@ class Schwarz:
         return DomainDecomposition(layout, self.subdomains, self.overlap, self.restricted, self.levels, self.coarsening)
 
     def make_solver(self, lagrangian: Lagrangian) -> KKTSolver:
+        lagrangian.refuse_saddle_point("Schwarz()")
         return _SchwarzSolver(self, lagrangian)
 
 

@@ -35,8 +35,8 @@ class ReducedHessian:
 def no_source(name: str) -> InputError:
     """The error for a method `name` that was given something other than a source problem."""
     return InputError(
-        f"{name} needs an Equation that is linear in u, and whose unknown is in its source. "
-        "GaussNewton(), Newton() and QuasiNewton() solve any problem"
+        f"{name} needs an Equation that is linear in u, and whose unknown is in its source, without a multiplier; in"
+        " time, one scalar of first order. GaussNewton(), Newton() and QuasiNewton() solve any problem"
     )
 
 

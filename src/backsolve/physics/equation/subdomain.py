@@ -28,7 +28,7 @@ class SubdomainEquation:
         if len(whole.basis.fields) > 1:
             raise InputError(
                 "only a scalar equation can be cut across its domain; for a system, GaussNewton() and Newton() share"
-                " the experiments among the ranks, and AllAtOnce(Schwarz()) cuts the domain in one process"
+                " the experiments among the ranks, and AllAtOnce(Schur()) runs in one process"
             )
         if count > len(mesh.cells):
             raise InputError(f"{count} ranks are more than the mesh's {len(mesh.cells)} cells")
