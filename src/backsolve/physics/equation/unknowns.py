@@ -150,5 +150,7 @@ Unknown: TypeAlias = Field | Zones | Scalar | History
 SourceTerm: TypeAlias = Pointwise | PointSource | Sequence["SourceTerm"]
 """A right-hand side: a coefficient or a point source; a tuple of them, which are summed; or a list, with an entry for
 each experiment."""
-BoundaryCondition: TypeAlias = SourceTerm | Mapping[str, SourceTerm] | Mapping[Region, SourceTerm]
-"""One value for all of the boundary that no other condition names, or a dictionary of values by part of it."""
+_Value: TypeAlias = SourceTerm | tuple[SourceTerm | None, ...]
+BoundaryCondition: TypeAlias = _Value | Mapping[str, _Value | Mapping[Region, _Value]] | Mapping[Region, _Value]
+"""One value for all of the boundary that no other condition names, or a dictionary of values by part of it; with
+several states, a dictionary of either by state. None leaves out a component of a vector."""
