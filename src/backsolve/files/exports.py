@@ -135,21 +135,47 @@ def write_images(result: Result, folder: Path) -> None:
 
 def spatial_points(result: Result) -> Array:
     """The mesh's vertices, with three coordinates."""
-    mesh = result.mesh
-    points = np.zeros((len(mesh.points), 3))
-    points[:, ["xyz".index(axis) for axis in result.axes[: mesh.dimension]]] = mesh.points
-    return points
+    return _in_space(result, result.mesh.points)
+
+
+def _in_space(result: Result, vectors: Array) -> Array:
+    """Vectors along the mesh's axes, with three components."""
+    whole = np.zeros((len(vectors), 3))
+    whole[:, ["xyz".index(axis) for axis in result.axes[: result.mesh.dimension]]] = vectors
+    return whole
+
+
+def _state_arrays(result: Result) -> dict[str, Array]:
+    """A system's states, of which a complex one is its two parts."""
+    arrays: dict[str, Array] = {}
+    for name, values in result.fields.items():
+        parts = (
+            {f"{name}_real": values.real, f"{name}_imag": values.imag} if np.iscomplexobj(values) else {name: values}
+        )
+        arrays |= {key: _in_space(result, part) if part.ndim > 1 else part for key, part in parts.items()}
+    return arrays
+
+
+def _on_vertices(result: Result, places: Array, column: Array) -> Array:
+    """Values at some of the vertices, and NaN at the others."""
+    from scipy.spatial import KDTree
+
+    whole = np.full(len(result.mesh.points), np.nan)
+    whole[KDTree(result.mesh.points).query(places)[1]] = column
+    return whole
 
 
 def write_vtu(result: Result, path: Path) -> None:
     mesh, points = result.mesh, spatial_points(result)
-    on_points, on_cells = {}, {}
+    on_points, on_cells = _state_arrays(result), {}
     for name, unknown in result.unknowns.items():
         if name == "water" and is_survey(result):  # it lies above the cells
             continue
         for key, column in _columns(result, name).items():
             if unknown.kind == "nodes":
                 on_points[key] = column[: len(points)]
-            elif unknown.kind not in ("boundary", "history"):
+            elif unknown.kind == "boundary":
+                on_points[key] = _on_vertices(result, unknown.points, column)
+            elif unknown.kind != "history":
                 on_cells[key] = unknown.on_cells(column, mesh)
     write_text(path, grid_text(points, mesh, on_points, on_cells))

@@ -18,6 +18,7 @@ _CELLS = {
     (3, 8): (12, [0, 1, 3, 2, 4, 5, 7, 6]),  # hexahedron
 }
 _TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
+_VECTOR = ' NumberOfComponents="3"'
 
 
 def _array(name: str, values: Any, kind: str = "Float64", more: str = "") -> str:
@@ -42,16 +43,16 @@ def _oriented(points: Array, mesh: Mesh) -> Indices:
 
 
 def grid_text(points: Array, mesh: Mesh, on_points: dict[str, Array], on_cells: dict[str, Array]) -> str:
-    """The text of a .vtu file with these fields. `points` are the mesh's vertices, with three coordinates."""
+    """The text of a .vtu file with these fields. `points`, the vertices, and any vectors have three components."""
     (kind, order), count = _CELLS[mesh.dimension, mesh.cells.shape[1]], len(mesh.cells)
     sections = {
-        "Points": [_array("Points", points, more=' NumberOfComponents="3"')],
+        "Points": [_array("Points", points, more=_VECTOR)],
         "Cells": [
             _array("connectivity", _oriented(points, mesh)[:, order], "Int64"),
             _array("offsets", len(order) * np.arange(1, count + 1), "Int64"),
             _array("types", np.full(count, kind), "UInt8"),
         ],
-        "PointData": [_array(*item) for item in on_points.items()],
+        "PointData": [_array(name, each, more=_VECTOR * (each.ndim > 1)) for name, each in on_points.items()],
         "CellData": [_array(*item) for item in on_cells.items()],
     }
     body = "".join(f"<{tag}>\n{''.join(arrays)}</{tag}>\n" for tag, arrays in sections.items() if arrays)

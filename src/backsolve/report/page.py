@@ -13,6 +13,8 @@ from backsolve.inverse.stages import dates, first_unknowns, is_survey, polarizat
 from backsolve.report.cuts import is_body, is_closed
 from backsolve.report.fences import draw_fences
 from backsolve.report.fit import draw_fit
+from backsolve.report.parts import CAPTION as _PARTS
+from backsolve.report.parts import draw_parts
 from backsolve.report.picture import draw, is_line, is_pumping
 from backsolve.report.section import draw_pseudosections
 from backsolve.report.stages import date_table, draw_log_fit, stage_facts
@@ -39,6 +41,7 @@ _BODY = (
     "Resistivity to scale; dots are electrodes. Other models fit the same data, and regularization blurs boundaries, "
     "more so far from the electrodes."
 )
+_SYSTEM = "The recovered unknowns, and the states that they give. A vector is shown by its magnitude."
 _PSEUDOSECTION = "Each reading, at its midpoint and median depth of investigation."
 _FIT = "χ² is the mean squared residual, in standard deviations. At 1 the data are fitted to their errors."
 
@@ -68,7 +71,7 @@ def render(result: Result, title: str) -> tuple[bytes, str]:
         "<dl>",
         *(f"<div><dt>{escape(key)}</dt><dd>{escape(str(value))}</dd></div>" for key, value in facts.items()),
         "</dl><h2>Model</h2>",
-        _figure(picture, _caption(result) if survey else "The recovered unknowns."),
+        _figure(picture, _caption(result) if survey else _SYSTEM if result.fields else "The recovered unknowns."),
         *_uncertainty(result),
         *_fences(result),
         f"<h2>Fit to the data{' of date 1' * bool(dates(result))}</h2>",
@@ -76,6 +79,8 @@ def render(result: Result, title: str) -> tuple[bytes, str]:
     ]
     if is_line(result) and (pseudosections := draw_pseudosections(result)):
         parts.append(_figure(_png(pseudosections), _PSEUDOSECTION))
+    if by_part := draw_parts(result):
+        parts.append(_figure(_png(by_part), _PARTS))
     parts += _further_fits(result)
     if is_pumping(result) and any(unknown.kind != "scalar" for unknown in result.unknowns.values()):
         from backsolve.report.drawdowns import draw_drawdowns

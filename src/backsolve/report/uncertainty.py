@@ -36,7 +36,7 @@ def draw_uncertainty(result: Result) -> Figure | None:
     if not maps:
         return None
     if not is_survey(result):
-        return draw_fields(replace(result, unknowns=maps))
+        return draw_fields(replace(result, unknowns=maps, fields={}))
     parts = []
     for name, (label, spread) in {label.split()[-1]: (label, spread) for label, spread in maps.items()}.items():
         scale = ScalarMappable(style.colour_scale(spread.values, False), "YlOrBr")
