@@ -131,7 +131,7 @@ def test_mistakes_are_named(tmp_path, old, new, message):
         "(" * 500 + ")" * 500,
         "1e999",
         "True",
-        "1j",
+        "1j < 2",
     ],
 )
 def test_formulas_outside_the_whitelist_are_refused(text):

@@ -1,18 +1,20 @@
 """Formulas in case files. Python's parser makes the tree, and we walk it against a whitelist: no text is run."""
 
 import ast
+import cmath
 import inspect
 import math
 import operator
 import warnings
 from collections.abc import Callable, Collection, Mapping
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from backsolve.errors import InputError, unknown_name
-from backsolve.physics.equation import functions
+from backsolve.files import formula_tensors
+from backsolve.physics.equation import functions, tensors
 
 LONGEST, DEEPEST = 2000, 40
 
@@ -21,11 +23,15 @@ Evaluator: TypeAlias = Callable[[Mapping[str, Any]], Any]
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     **{name: (getattr(functions, name), 1) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
     "abs": (abs, 1),
-    "dot": (lambda a, b: np.sum(a * b, axis=0), 2),
-    "min": (lambda a, b: functions.where(a < b, a, b), 2),
-    "max": (lambda a, b: functions.where(a > b, a, b), 2),
+    "min": (lambda a, b: functions.where(_ordered(a) < _ordered(b), a, b), 2),
+    "max": (lambda a, b: functions.where(_ordered(a) > _ordered(b), a, b), 2),
     "where": (functions.where, 3),
+    "real": (tensors.real, 1),
+    "imag": (tensors.imag, 1),
+    "conj": (np.conj, 1),
 }
+_RESERVED = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "dot", "min", "max", "where", "pi")
+"""The names that no variable can have. One may be called as another function is, or `identity`, which it then hides."""
 _ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -42,21 +48,22 @@ _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
 
 
 class Formula:
-    """A function of those of x and `names` that its text uses."""
+    """A function of those of x and `names` that its text uses. With `vector`, it must give one."""
 
     by_name = True
 
-    def __init__(self, text: str, dimension: int, names: Collection[str] = ()) -> None:
+    def __init__(self, text: str, dimension: int, names: Collection[str] = (), vector: bool = False) -> None:
         if len(text) > LONGEST:
             raise InputError(f"a formula may have {LONGEST} characters, not {len(text)}")
-        self.text = " ".join(text.split())
+        self.text, self._dimension, self._vector = " ".join(text.split()), dimension, vector and dimension > 1
         self._variables: dict[str, tuple[str, int | None]] = {
             axis: ("x", i) for i, axis in enumerate("xyz"[:dimension])
         }
-        if "grad_u" in names:
-            self._variables |= {f"u_{axis}": ("grad_u", i) for i, axis in enumerate("xyz"[:dimension])}
+        taken = {*self._variables, *_RESERVED, *(f"u_{axis}" for axis in self._variables if "grad_u" in names)}
+        for name in (name for name in names if f"grad_{name}" in names):
+            self._variables |= {f"{name}_{axis}": (f"grad_{name}", i) for i, axis in enumerate("xyz"[:dimension])}
         for name in names:
-            if name in self._variables or name in _FUNCTIONS or name == "pi":
+            if name in taken:
                 raise InputError(f"{name!r} has a meaning in formulas, so it cannot name an unknown or a known field")
             self._variables[name] = name, None
         self._used: set[str] = set()
@@ -74,9 +81,12 @@ class Formula:
     def __call__(self, x: Any = None, **values: Any) -> Any:
         try:
             with np.errstate(all="ignore"):
-                return self._evaluate(values | {"x": x})
+                found = self._evaluate(values := values | {"x": x})
         except (ArithmeticError, TypeError, ValueError) as error:
             raise InputError(f"{self.text[:60]!r} cannot be evaluated: {error}") from None
+        if self._vector and formula_tensors.shape_of(len(_points(values)), found) != (self._dimension,):
+            raise InputError(f"{self.text[:60]!r} is for a vector, so it needs {self._dimension} components")
+        return found
 
     def _walk(self, node: ast.expr, depth: int) -> Evaluator:
         if depth > DEEPEST:
@@ -89,41 +99,91 @@ class Formula:
             ]
             return lambda values: function(*(kind(part(values)) for kind, part in parts))
 
+        def shaped(function: Callable[..., Any], *operands: ast.expr) -> Evaluator:
+            """For a function whose first argument is the number of the points' axes."""
+            each = apply(lambda *found: found, *operands)
+            return lambda values: _finite(function(len(_points(values)), *each(values)))
+
         match node:
             case ast.Constant(int() | float() as number) if not isinstance(number, bool) and abs(number) < 1e308:
                 return lambda values: np.float64(number)
+            case ast.Constant(complex() as imaginary) if abs(imaginary) < 1e308:
+                return lambda values: np.complex128(imaginary)
+            case ast.Name("identity") if "identity" not in self._variables:
+                return lambda values: np.multiply.outer(np.eye(self._dimension), np.ones(_points(values)))
             case ast.Name("pi"):
                 return lambda values: np.float64(math.pi)
             case ast.Name(name):
                 if name not in self._variables:
-                    raise unknown_name("variable", name, [*self._variables, "pi"])
+                    raise unknown_name("variable", name, [*self._variables, "pi", "identity"])
                 argument, index = self._variables[name]
                 self._used.add(argument)
-                return lambda values: values[argument] if index is None else values[argument][index]
+                return lambda values: values[argument] if index is None else _along(values[argument], index, name)
+            case ast.Subscript(operand, place) if (indices := _indices(place)) is not None:
+                return shaped(partial(formula_tensors.entry, indices), operand)
             case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
                 return apply(operator.neg if isinstance(sign, ast.USub) else operator.pos, operand)
             case ast.UnaryOp(ast.Not(), operand):
                 return apply(operator.invert, operand, conditions=1)
             case ast.BinOp(left, operation, right) if type(operation) in _ARITHMETIC:
-                return apply(lambda a, b: _finite(_ARITHMETIC[type(operation)](a, b)), left, right)
+                return shaped(partial(_arithmetic, type(operation)), left, right)
+            case ast.BinOp(left, ast.MatMult(), right):
+                return shaped(formula_tensors.dot, left, right)
             case ast.BoolOp(joint, operands):
                 join = operator.and_ if isinstance(joint, ast.And) else operator.or_
                 return apply(lambda *each: reduce(join, each), *operands, conditions=len(operands))
             case ast.Compare(left, tests, rights) if all(type(test) in _COMPARISONS for test in tests):
                 chain = [_COMPARISONS[type(test)] for test in tests]
                 return apply(
-                    lambda *v: reduce(operator.and_, (t(v[i], v[i + 1]) for i, t in enumerate(chain))), left, *rights
+                    lambda *v: reduce(
+                        operator.and_, (t(_ordered(v[i]), _ordered(v[i + 1])) for i, t in enumerate(chain))
+                    ),
+                    left,
+                    *rights,
                 )
-            case ast.List(entries) if 1 <= len(entries) <= 3 and not any(isinstance(e, ast.List) for e in entries):
-                return apply(lambda *each: np.stack(np.broadcast_arrays(*each)), *entries)
+            case ast.List(entries) if 1 <= len(entries) <= 3:
+                listed = apply(lambda *each: each, *entries)
+                return lambda values: formula_tensors.stacked(_points(values), *listed(values))
             case ast.Call(ast.Name(name), arguments, []):
-                if name not in _FUNCTIONS:
-                    raise unknown_name("function", name, _FUNCTIONS)
-                function, count = _FUNCTIONS[name]
+                if name not in (offered := _FUNCTIONS | formula_tensors.FUNCTIONS):
+                    raise unknown_name("function", name, offered)
+                function, count = offered[name]
                 if len(arguments) != count:
                     raise InputError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}")
+                if name in formula_tensors.FUNCTIONS:
+                    return shaped(function, *arguments)
                 return apply(lambda *each: _finite(function(*each)), *arguments, conditions=int(name == "where"))
         raise InputError(f"{ast.unparse(node)[:60]!r} is not allowed in a formula")
+
+
+def _points(values: Mapping[str, Any]) -> tuple[int, ...]:
+    """The shape of the points that a formula is evaluated at. On symbols it is ()."""
+    return tuple(np.shape(values["x"])[1:])
+
+
+def _indices(node: ast.expr) -> tuple[int, ...] | None:
+    """Those between brackets, if they are all whole numbers."""
+    each = [getattr(entry, "value", None) for entry in (node.elts if isinstance(node, ast.Tuple) else [node])]
+    whole = [index for index in each if type(index) is int]
+    return tuple(whole) if whole and len(whole) == len(each) else None
+
+
+def _along(whole: Any, axis: int, name: str) -> Any:
+    """A coordinate, or a scalar's derivative along one."""
+    if (state := name[:-2]) and np.ndim(whole) > 1:
+        raise ValueError(f"{state} is a vector: its components are {state}[i], and their slopes grad_{state}[i, j]")
+    return whole[axis]
+
+
+def _arithmetic(operation: type, trailing: int, first: Any, second: Any) -> Any:
+    formula_tensors.require_conforming(trailing, first, second, operation in (ast.Add, ast.Sub))
+    return _ARITHMETIC[operation](first, second)
+
+
+def _ordered(value: Any) -> Any:
+    if np.iscomplexobj(value):
+        raise ValueError("complex values cannot be compared; take real, imag or abs")
+    return value
 
 
 def _is_condition(value: Any) -> bool:
@@ -144,6 +204,6 @@ def _condition(value: Any) -> Any:
 
 
 def _finite(value: Any) -> Any:
-    if isinstance(value, float) and not math.isfinite(value):
+    if isinstance(value, float | complex) and not cmath.isfinite(value):
         raise ArithmeticError("a number in it is not finite")
     return value

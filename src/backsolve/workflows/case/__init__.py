@@ -57,14 +57,20 @@ def read_case(path: Path) -> Case:
 
 def _read_problem(case: CaseTable) -> Problem:
     """The problem of a case file that states an equation."""
-    case.only("mesh", "unknowns", "known", "equation", "time", "experiments", "observations", "regularizer", "solve")
+    stated = "mesh", "states", "unknowns", "known", "equation", "time", "experiments"
+    case.only(*stated, "observations", "regularizer", "solve")
     mesh = read_grid(case)
     model, dimension = read_equation(case, mesh), mesh.dimension
     unknowns = {name: case.table("unknowns").table(name) for name in model.space.parts}
     regularizer_tables = {name: table if "regularizer" in table else case for name, table in unknowns.items()}
+    listed = isinstance(case.entries.get("observations"), list)
+    sections = case.tables("observations") if listed else [case.table("observations", required=True)]
+    if not sections:
+        raise case.fault("observations", "there are none")
+    data = [read_observations(case, section, model) for section in sections]
     return Problem(
         model,
-        read_observations(case, model),
+        data if len(data) > 1 else data[0],
         {
             name: table.part("regularizer", CASE_REGULARIZERS, dimension)
             for name, table in regularizer_tables.items()
@@ -72,6 +78,6 @@ def _read_problem(case: CaseTable) -> Problem:
         },
         fixed={name: table.value("fixed", dimension) for name, table in unknowns.items() if "fixed" in table},
         plausible={name: table.numbers("plausible") for name, table in unknowns.items() if "plausible" in table},
-        robust=case.table("observations").get("robust", bool, default=False),
-        estimate_errors=case.table("observations").get("estimate_errors", bool, default=False),
+        robust=any(section.get("robust", bool, default=False) for section in sections),
+        estimate_errors=any(section.get("estimate_errors", bool, default=False) for section in sections),
     )

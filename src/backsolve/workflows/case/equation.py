@@ -1,6 +1,5 @@
 """The mesh, unknowns and equation of a case file."""
 
-from collections.abc import Collection
 from math import prod
 from typing import Any
 
@@ -11,10 +10,11 @@ from backsolve.inverse.maps import Bounds, Box, Log, Map
 from backsolve.mesh.mesh import Mesh, grid
 from backsolve.physics.equation.model import Equation
 from backsolve.physics.equation.transient.time import Time
-from backsolve.physics.equation.unknowns import Field, PointSource, Scalar, Unknown, Zones
+from backsolve.physics.equation.unknowns import Field, Scalar, Unknown, Zones
+from backsolve.workflows.case.loads import CONDITIONS, read_condition, read_sources
+from backsolve.workflows.case.states import Terms, read_states
 from backsolve.workflows.case.table import CaseTable
 
-_CONDITIONS = ("dirichlet", "neumann", "robin")
 _MOST_STEPS = 10_000_000
 _MOST_CELLS = 20_000_000
 
@@ -69,39 +69,65 @@ def read_unknown(table: CaseTable, dimension: int) -> Unknown:
 
 
 def read_equation(case: CaseTable, mesh: Mesh) -> Equation:
-    """The equation of the tables [equation], [unknowns], [known], [time] and [[experiments]]."""
-    dimension = mesh.dimension
+    """The equation of the tables [equation], [states], [unknowns], [known], [time] and [[experiments]]."""
+    dimension, states = mesh.dimension, read_states(case)
     declared, given = case.table("unknowns", required=True), case.table("known")
     unknowns = {name: read_unknown(declared.table(name), dimension) for name in declared.entries}
     time_name = ["t"] if "time" in case else []
     known = {name: given.value(name, dimension, time_name) for name in given.entries}
-    names = ["u", "grad_u", *time_name, *unknowns, *known]
-    table = case.table("equation", required=True)
-    table.only("flux", "reaction", "source", "points", *_CONDITIONS, "degree", "guess", "nitsche")
-    experiments = [each.only("source", "points", *_CONDITIONS) for each in case.tables("experiments")]
-    conditions = {kind: _condition(kind, table, experiments, dimension, names) for kind in _CONDITIONS}
-    table.get("flux", str)
+    table, varied = case.table("equation", required=True), ("source", "points", *CONDITIONS, "frequency")
+    table.only("flux", "reaction", *varied, "degree", "guess", "nitsche", "absorbing", "stabilize")
+    experiments = [each.only(*varied) for each in case.tables("experiments")]
+    frequency = _frequency(table, experiments)
+    names = [*time_name, *unknowns, *known, "normal", *["frequency"] * (frequency is not None)]
+    terms = Terms(states, "states" in case, dimension, names)
+    conditions = {kind: read_condition(kind, table, experiments, terms) for kind in CONDITIONS}
+    table.get("flux", str, *[dict] * terms.named)
+    fluxes = {name: terms.scalar(*place) for name, place in terms.places(table, "flux").items()}
     with table.blaming():
         return Equation(
             mesh,
-            table.value("flux", dimension, names),
-            table.value("reaction", dimension, names, None),
-            source=_sources(table, experiments, dimension, names),
+            terms.argument(fluxes),
+            terms.values(table, "reaction"),
+            source=read_sources(table, experiments, terms),
             dirichlet=conditions["dirichlet"],
             neumann=conditions["neumann"],
             robin=conditions["robin"],
             unknown=unknowns,
             known=known,
             degree=table.get("degree", int, default=1),
-            guess=table.value("guess", dimension, default=None),
+            guess=terms.of_place().values(table, "guess", for_all=True),
             nitsche=table.get("nitsche", bool, default=False),
-            time=_read_time(case.table("time"), dimension, names) if time_name else None,
+            time=_read_time(case.table("time"), terms) if time_name else None,
+            state=states if terms.named else None,
+            frequency=frequency,
+            absorbing=_absorbing(table, mesh),
+            stabilize=table.get("stabilize", bool, default=False),
         )
 
 
-def _read_time(table: CaseTable, dimension: int, names: Collection[str]) -> Time:
+def _frequency(equation: CaseTable, experiments: list[CaseTable]) -> Any:
+    """That of all experiments, or a list with each one's, or None."""
+    if not any("frequency" in each for each in experiments):
+        return equation.numbers("frequency", None)
+    common = {"default": equation.get("frequency", float)} if "frequency" in equation else {}
+    return [each.get("frequency", float, **common) for each in experiments]
+
+
+def _absorbing(table: CaseTable, mesh: Mesh) -> Any:
+    """True or false, a boundary's name, a list of names, or a condition."""
+    where = table.get("absorbing", bool, str, list, default=False)
+    if isinstance(where, list) and not (where and all(isinstance(name, str) for name in where)):
+        raise table.fault("absorbing", "a list here holds the names of boundaries")
+    if isinstance(where, str) and where not in mesh.boundaries and not where.isidentifier():
+        return table.value("absorbing", mesh.dimension)
+    return where
+
+
+def _read_time(table: CaseTable, terms: Terms) -> Time:
     """The table [time]. With `first`, the steps grow geometrically from that length."""
-    table.only("steps", "end", "first", "storage", "initial", "scheme", "memory")
+    coefficients, values = ("storage", "inertia"), ("initial", "content", "initial_rate")
+    table.only("steps", "end", "first", *coefficients, *values, "scheme", "memory")
     steps, end = table.get("steps", int, list), table.get("end", float, default=None)
     if isinstance(steps, list):
         steps = table.numbers("steps")
@@ -112,74 +138,16 @@ def _read_time(table: CaseTable, dimension: int, names: Collection[str]) -> Time
         if isinstance(steps, list) or steps < 2 or end is None or not 0.0 < first < end < np.inf:
             raise table.fault("first", "needs a number of steps, 2 or more, and must lie between 0 and the end")
         steps, end = np.append(0.0, np.geomspace(first, end, steps)), None
+    given = {
+        key: terms.values(table, key, for_all=True, coefficient=key in coefficients)
+        for key in (*coefficients, *values)
+        if key in table
+    }
     with table.blaming():
         return Time(
             steps,
             end,
-            storage=table.value("storage", dimension, names, 1.0),
-            initial=table.value("initial", dimension, names, 0.0),
             scheme=table.get("scheme", str, default=Time.scheme),
             memory=table.get("memory", float, default=Time.memory),
+            **given,
         )
-
-
-def _sources(equation: CaseTable, experiments: list[CaseTable], dimension: int, names: Collection[str]) -> Any:
-    """The `source` argument of the equation. An experiment's sources are added to those of [equation]."""
-
-    def terms(table: CaseTable) -> list[Any]:
-        found = [table.value("source", dimension, names)] if "source" in table else []
-        if "t" in names and any(
-            isinstance(entry, str) for entry in np.array(table.get("points", list, default=[]), dtype=object).ravel()
-        ):
-            found += _scheduled_points(table, dimension)
-        elif "points" in table:
-            rows = np.array(table.numbers("points"), dtype=float, ndmin=2)
-            if rows.ndim != 2 or rows.shape[1] != dimension + 1:
-                raise table.fault("points", f"each is [{', '.join('xyz'[:dimension])}, strength]")
-            found.append(PointSource(rows[:, :-1], rows[:, -1]))
-        return found
-
-    common = terms(equation)
-    return [common + terms(each) for each in experiments] if experiments else tuple(common)
-
-
-def _scheduled_points(table: CaseTable, dimension: int) -> list[PointSource]:
-    """Point sources whose strengths may be formulas of t."""
-    found = []
-    for number, row in enumerate(np.array(table.get("points", list), dtype=object, ndmin=2), 1):
-        if row.shape != (dimension + 1,):
-            raise table.fault("points", f"each is [{', '.join('xyz'[:dimension])}, strength]")
-        point = CaseTable(table.path, f"{table.name}.points.{number}", {"place": list(row[:-1]), "strength": row[-1]})
-        found.append(PointSource(point.numbers("place"), point.value("strength", dimension, ["t"])))
-    return found
-
-
-def _condition(
-    kind: str, equation: CaseTable, experiments: list[CaseTable], dimension: int, names: Collection[str]
-) -> Any:
-    """One kind of boundary condition. An experiment's value replaces that of [equation], which must name the side."""
-
-    def one(table: CaseTable, key: str) -> Any:
-        if kind != "robin":
-            return table.value(key, dimension, names)
-        if len(entries := table.get(key, list)) != 2:
-            raise table.fault(key, "must be [a, g], for flux·n + a u = g")
-        pair = CaseTable(table.path, f"{table.name}.{key}", dict(zip("ag", entries, strict=True)))
-        return tuple(pair.value(name, dimension, names) for name in "ag")
-
-    def sides(table: CaseTable) -> dict[str | None, Any]:
-        if not isinstance(table.entries.get(kind, {}), dict):
-            return {None: one(table, kind)}
-        return {side: one(table.table(kind), side) for side in table.table(kind).entries}
-
-    base, changes = sides(equation), [sides(each) for each in experiments]
-    for each, change in zip(experiments, changes, strict=True):
-        if not set(change) <= set(base):
-            raise each.fault(kind, f"can change only the sides that equation.{kind} names")
-    for side, value in base.items():
-        if any(side in change for change in changes):
-            values = [change.get(side, value) for change in changes]
-            if kind == "robin" and len({getattr(a, "text", a) for a, _ in values}) > 1:
-                raise equation.fault(kind, "the experiments can differ in g, but must share a")
-            base[side] = (values[0][0], [g for _, g in values]) if kind == "robin" else values
-    return base.get(None, base or None)

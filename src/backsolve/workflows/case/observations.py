@@ -11,22 +11,29 @@ from backsolve.files.table import Table, read_table
 from backsolve.inverse.observations import BadObservation, Observations
 from backsolve.mesh.locate import OutsideMeshError
 from backsolve.physics.equation.model import Equation
+from backsolve.physics.equation.states import State
+from backsolve.workflows.case.states import read_states
 from backsolve.workflows.case.table import CaseTable
 
 _ALIASES = {"u": "value", "observed": "value", "head": "value", "std": "sd", "sigma": "sd"}
+_KEYS = "file", "sd", "relative", "robust", "estimate_errors", "gradient", "where", "weighted_by", "state", "component"
 
 
-def read_observations(case: CaseTable, model: Equation) -> Observations:
-    """The table [observations] and its file. An error in a datum names its row."""
-    section = case.table("observations", required=True)
-    section.only("file", "sd", "relative", "robust", "estimate_errors", "gradient", "where", "weighted_by")
+def read_observations(case: CaseTable, section: CaseTable, model: Equation) -> Observations:
+    """A table [observations] and its file. An error in a datum names its row."""
+    section.only(*_KEYS)
     dimension, gradient = model.mesh.dimension, section.get("gradient", bool, default=False)
-    axes = list("xyz"[:dimension])
-    names = [f"d{axis}" for axis in axes] if gradient else ["value"]
+    axes, states = list("xyz"[:dimension]), read_states(case)
+    if len(states) > 1 and "state" not in section:
+        raise section.fault("", f"say which state was measured, as state = ...: {', '.join(states)}")
+    name = section.choice("state", states, next(iter(states)))
+    state, component = states[name], section.choice("component", axes, None)
+    names = _value_columns(section, state, axes)
     time_name = [] if model.times is None else ["t"]
-    aliases = _ALIASES | ({"time": "t"} if time_name else {})
+    aliases = _ALIASES | ({"time": "t"} if time_name else {}) | ({"imaginary": "imag"} if state.complex else {})
     table = read_table(section.file("file"), [*axes, *time_name, *names], ["sd", "experiment"], aliases=aliases)
-    points, values = (np.column_stack([table.numbers(name) for name in group]) for group in (axes, names))
+    points, values = (np.column_stack([table.numbers(column) for column in group]) for group in (axes, names))
+    values = values[:, ::2] + 1j * values[:, 1::2] if state.complex else values
     if "sd" in section or "sd" not in table:
         sd = section.value("sd", dimension, default=None)
         if sd is None and _needs_errors(case):
@@ -45,8 +52,10 @@ def read_observations(case: CaseTable, model: Equation) -> Observations:
         experiment=table.numbers("experiment") - 1.0 if "experiment" in table else None,
         times=table.numbers("t") if time_name else None,
         weighted_by=section.get("weighted_by", str, default=None),
+        state=name if "states" in case else None,
+        component=None if component is None else axes.index(component),
     )
-    if len(case.tables("experiments")) > 1 and "experiment" not in table:
+    if model.experiments > 1 and "experiment" not in table:
         raise section.fault("file", f"{table.path} needs a column experiment, which counts from 1")
     with section.blaming():
         try:
@@ -54,6 +63,19 @@ def read_observations(case: CaseTable, model: Equation) -> Observations:
         except (BadObservation, OutsideMeshError) as error:
             raise table.fault(error.row, f"the observation {error.cause}") from None
         return _as_field(section, model, observations, table) if "where" in section else observations
+
+
+def _value_columns(section: CaseTable, state: State, axes: list[str]) -> list[str]:
+    """The names of the columns of values. Those of a complex state come in pairs, the real part first."""
+    gradient, whole = section.get("gradient", bool, default=False), state.vector and "component" not in section
+    if "component" in section and not state.vector:
+        raise section.fault("component", "the state is a scalar, so it has no components")
+    if gradient and whole:
+        raise section.fault("gradient", "of a vector it needs a component; give each its own [[observations]]")
+    entries = [f"_d{axis}" for axis in axes] if gradient else [f"_{axis}" for axis in axes] if whole else [""]
+    if state.complex:
+        return [part + entry for entry in entries for part in ("real", "imag")]
+    return [entry[1:] if gradient else f"value{entry}" for entry in entries]
 
 
 def _needs_errors(case: CaseTable) -> bool:

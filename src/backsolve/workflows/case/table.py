@@ -94,10 +94,13 @@ class CaseTable:
 
     def tables(self, key: str) -> list["CaseTable"]:
         """The array of tables under a key."""
-        listed = CaseTable(
-            self.path, self._full(key), {str(i): e for i, e in enumerate(self.get(key, list, default=[]), 1)}
-        )
+        listed = self.listed(key)
         return [listed.table(index) for index in listed.entries]
+
+    def listed(self, key: str) -> "CaseTable":
+        """The list under a key, as a table whose keys count from 1."""
+        entries = self.get(key, list, default=[])
+        return CaseTable(self.path, self._full(key), {str(i): entry for i, entry in enumerate(entries, 1)})
 
     def file(self, key: str) -> Path:
         """The path under a key, which is relative to the case file."""

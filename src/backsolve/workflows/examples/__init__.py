@@ -8,7 +8,7 @@ from pathlib import Path
 from backsolve.errors import unknown_name
 from backsolve.files.atomic import refuse_existing, write_text
 from backsolve.files.exports import write_table
-from backsolve.workflows.examples import measured, pumping, sites, steady, transient
+from backsolve.workflows.examples import measured, pumping, sites, steady, systems, transient
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,11 @@ _CASES: dict[str, Callable[[], steady.Tables]] = {
     "boundary-flux": steady.boundary_flux,
     "source": steady.picture_source,
     "heat": transient.heat,
+    "elastography": systems.elastography,
+    "helmholtz": systems.helmholtz,
+    "waves": systems.waves,
+    "stokes": systems.stokes,
+    "infiltration": systems.infiltration,
 }
 
 
