@@ -66,6 +66,8 @@ nav:
           - guides/equations.md
           - guides/observations.md
           - guides/transient.md
+          - guides/systems.md
+          - guides/waves.md
           - guides/induction.md
           - guides/inversion.md
           - guides/other-tools.md
