@@ -84,14 +84,14 @@ def ip() -> None:
     print(f"\nCorrelation: {np.corrcoef(*models.values())[0, 1]:.2f}")
 
 
-def change_error(array: str, shape: Callable[[Array], Array], seeds: int = 3) -> float:
-    """Over that of separate inversions, as the geometric mean of several draws of the errors."""
+def change_error(array: str, shape: Callable[[Array], Array], seeds: int = 3, stated: float | None = 0.04) -> float:
+    """Over that of separate inversions with the `stated` error, as the geometric mean of several draws."""
     grounds = (lambda x, k=k: (100 + 40 * np.cos(x[0] / 8)) * k ** shape(x) for k in (1, 0.94))
     exact, ratios = [bs.simulate(line(array), ground) for ground in grounds], []
     for random in map(np.random.default_rng, range(seeds)):
         lasting = random.normal(0.0, 0.04, len(exact[0].readings))
         before, after = (
-            replace(each, resistance=each.resistance * np.exp(random.normal(lasting, 0.005)), error=0.04)
+            replace(each, resistance=each.resistance * np.exp(random.normal(lasting, 0.005)), error=stated)
             for each in exact
         )
         first = bs.invert(before)
@@ -103,7 +103,9 @@ def change_error(array: str, shape: Callable[[Array], Array], seeds: int = 3) ->
 
 def change() -> None:
     arrays = ["dipole-dipole", "Wenner"]
-    rows = ([name, *(change_error(array, shape) for array in arrays)] for name, shape in CHANGES.items())
+    cases = [(array, stated) for stated in (0.04, None) for array in arrays]
+    rows = ([name, *(change_error(a, shape, stated=s) for a, s in cases)] for name, shape in CHANGES.items())
+    arrays += [f"{array}, no stated errors" for array in arrays]
     print_table("A change of 6 %: the error over that of separate inversions", ["change", *arrays], rows)
 
 

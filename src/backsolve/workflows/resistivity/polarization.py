@@ -7,10 +7,11 @@ import numpy as np
 
 from backsolve.arrays import Array, Mask
 from backsolve.errors import InputError
+from backsolve.inverse.maps import Box
 from backsolve.inverse.objective import Point
 from backsolve.inverse.observations import Observations
 from backsolve.inverse.problem import Problem
-from backsolve.inverse.regularizers import Regularizer
+from backsolve.inverse.regularizers import H1, Regularizer
 from backsolve.inverse.result import Record, Result
 from backsolve.methods.driver import solve, solve_with_unknown_errors
 from backsolve.methods.reduced.newton_cg import GaussNewton
@@ -23,6 +24,7 @@ from backsolve.workflows.resistivity.stages import with_stage
 _SHARES = {"mV/V": 1000.0, "%": 100.0, "V/V": 1.0}  # the whole voltage, in each unit
 _RIGHT_ANGLES = {"mrad": 500.0 * np.pi, "rad": np.pi / 2.0, "deg": 90.0}
 _DEFAULT_ERROR = 0.05  # of each value, and of their median
+_REACH = 0.25  # of the image's depth: the distance over which it returns to the background where no data see it
 _LEAST_ERROR = 0.01  # of those, for the model is of first order
 
 
@@ -55,14 +57,21 @@ def with_polarization(
     log.info("Induced polarization, as %s:", kind.name)
     model = PolarizationModel(resistive, np.flatnonzero(used), survey.readings[used], kind)
     start = min(max(float(np.median(values)), 0.1 * float(np.median(np.abs(values) + sd))), 0.5 * kind.most)
+    prior, maps = of_same_kind(regularizer, start), None
+    if isinstance(prior, H1):
+        # Under a logarithm high values are cheap, and a body that the data barely reach grows without end.
+        background = max(float(np.percentile(values, 25)), 0.2 * start)
+        reach = _REACH * float(np.ptp(result.mesh.points[:, -1])) if not result.state["setting"]["closed"] else np.inf
+        prior, maps = replace(prior, reference=background, mass=prior.mass or reach**-2.0), Box(0.0, 0.99 * kind.most)
     problem = Problem(
         model,
         Observations(None, values, sd),
-        of_same_kind(regularizer, start),
+        prior,
+        maps=maps,
         start=start,
         robust=resistive.objective.problem.robust,
         estimate_errors=True,
-        plausible=(0.0, min(100.0 * float(np.percentile(np.abs(values) + sd, 98)), 0.999 * kind.most)),
+        plausible=(-1.0, min(100.0 * float(np.percentile(np.abs(values) + sd, 98)), 0.999 * kind.most)),
     )
     if survey.ip_error is not None and (survey.ip_error[used] > 0.0).any():
         stage = solve(problem, GaussNewton(tolerance=0.02), progress=progress)
