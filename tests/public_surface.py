@@ -27,7 +27,8 @@ MEMBERS = {
     bs.Induction: "predict",
     bs.Posterior: "sd resolution interval samples annotated eigenvalues complete",
     bs.Result: "status success message method reason parameter __getitem__ unknowns chi2 weight iterations history best"
-    " mesh observed predicted residual labels sensors axes notes images pde_solves seconds estimates chi2_by_set",
+    " mesh observed predicted residual labels sensors axes notes images pde_solves seconds estimates chi2_by_set"
+    " stages fields",
     PlainObjective: "start bounds value gradient residual jacobian hessian physical",
     Chain: "__getitem__ success message ess rhat acceptance pde_solves interval annotated to_arviz",
     Recovered: "kind values points extras unit zones",

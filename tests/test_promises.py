@@ -110,3 +110,13 @@ def test_version_2_opens_and_resumes(name, command, tmp_path):
     assert resumed.history[1].chi2 == whole.history[1].chi2
     np.testing.assert_array_equal(resumed.labels["outlier"], whole.labels["outlier"])
     np.testing.assert_allclose(resumed.parameter, whole.parameter, rtol=0.02)
+
+
+def test_a_series_of_version_2_opens_and_takes_another_date():
+    """Under water, with IP, an interface and a bounded region. A block falls to 0.8 of itself, and then to 0.6."""
+    stored = STORED.with_name("version2") / "series"
+    result, summary = bs.load(stored), json.loads((stored / "summary.json").read_text())
+    assert (result.stages["ip"].chi2, result["water"][0]) == (summary["chi2_ip"], summary["water_resistivity"])
+    later = bs.time_lapse(result, [bs.read_survey(stored / "date3.ohm")])
+    np.testing.assert_array_equal(later["ratio_2"], result["ratio_2"])
+    assert [later[f"ratio_{date}"].min() for date in (2, 3)] == pytest.approx([0.8, 0.6], abs=0.08)

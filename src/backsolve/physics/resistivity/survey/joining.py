@@ -147,7 +147,7 @@ def _overlap(whole: Survey, origin: Indices) -> tuple[str, ...]:
     note = (
         f"{len(change)} readings repeat those of another part, and differ typically by {100 * np.median(change):.2g} %."
     )
-    doubt = " An inversion averages them. Invert other dates apart, and place other lines with --electrodes."
+    doubt = " An inversion averages them. Give --time-lapse for other dates, and place other lines with --electrodes."
     return (note + doubt * bool(np.median(change) > 0.03),)
 
 
