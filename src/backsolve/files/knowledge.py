@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from backsolve.errors import InputError, unknown_name
 from backsolve.files import headers
 from backsolve.files.table import read_table
 from backsolve.physics.resistivity.known.regions import SIDES
 
-TableSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
+TableSource: TypeAlias = str | os.PathLike[str] | Mapping[str, ArrayLike]
 """A file, or its columns by name."""
 
 _PLACE = ("x", "y", "z", "depth", "name")

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from backsolve.arrays import Array, Pointwise, Region, Sparse, Spatial
+from backsolve.arrays import Array, Pointwise, Region, Sparse, Spatial, Values
 from backsolve.errors import InputError
 from backsolve.inverse.distributed import LocalModel
 from backsolve.inverse.full_space import FullSpace, SubdomainModel
@@ -201,7 +201,9 @@ class Equation(Picklable):
         for note in notes:
             warnings.warn(note, stacklevel=4)
 
-    def solve(self, parameter: Spatial | Mapping[str, Spatial] | None = None, *, times: ArrayLike | None = None) -> Any:
+    def solve(
+        self, parameter: Spatial | Mapping[str, Spatial] | None = None, *, times: ArrayLike | None = None
+    ) -> Values | dict[str, Values]:
         """Solve the forward problem.
 
         Args:
@@ -238,7 +240,7 @@ class Equation(Picklable):
         quantity: Callable[..., object] | Literal["flux"] | None = None,
         state: str | None = None,
         component: int | None = None,
-    ) -> Any:
+    ) -> Values:
         """Solve the forward problem, and give the data that `Observations(where, ...)` would see.
 
         Args:
@@ -268,7 +270,7 @@ class Equation(Picklable):
         readout, sites = readout_of(self._discretization, wanted), find_sites(basis, where, gradient)
         return readout.shaped(self._read(parameter, probe(basis, sites, readout.components), times))
 
-    def _predict_quantity(self, parameter: Any, wanted: Observations) -> Any:
+    def _predict_quantity(self, parameter: Any, wanted: Observations) -> Values:
         from backsolve.physics.equation.quantities import find_quantity, sample_quantity
 
         found = find_quantity(self._discretization, wanted)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from backsolve.arrays import Array, Indices, Sparse
+from backsolve.arrays import Array, Indices, Sparse, Values
 from backsolve.errors import InputError, unknown_name
 from backsolve.inverse.model import Sampling
 from backsolve.inverse.observations import BadObservation, Observations, checked
@@ -67,9 +67,9 @@ class Readout:
     def entries(self) -> int:
         return prod(self.shape)
 
-    def shaped(self, data: Array) -> Any:
+    def shaped(self, data: Array) -> Values:
         """Data of the shape (..., sites × data at each, experiments) as a user sees them."""
-        found: Any = data[..., ::2, :] + 1j * data[..., 1::2, :] if self.complex else data
+        found: Values = data[..., ::2, :] + 1j * data[..., 1::2, :] if self.complex else data
         return found.reshape(*data.shape[:-2], -1, *self.shape, *data.shape[-1:] * (data.shape[-1] > 1))
 
 
