@@ -6,12 +6,13 @@ G = p² J⁻ᵀJ⁻¹ of a cell of degree p, SUPG adds ∫ τ (b·∇v) R, where
     τ = (4 b·Gb + 144 κ² G:G / d)^(−1/2)        (Shakib, Hughes and Johan 1991).
 
 It is one more form, so its derivatives are exact, through b and τ too. Of div F, the residual has what the states'
-values and x contribute. Second derivatives vanish on linear elements, and the gradients of coefficients are left out.
+values and x contribute, and the divergence of a velocity that is known and steady. Second derivatives vanish on linear
+elements. They and the gradients of other coefficients are left out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property, partial
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, islice
 from typing import Any
 
 import numpy as np
@@ -72,10 +73,26 @@ class Advection:
                     differentiate(c, symbols.state[value]) * symbols.state[value + 1 + axis]
                     for value in symbols.value_components
                 )
+            residual -= self._known_divergence(field)
             weight = residual / sympy.sqrt(rates + sympy.Float(1e-100))
             coefficients |= {symbols.component(field, 1 + axis): weight * b for axis, b in enumerate(velocity)}
         weak.add("the stabilization", weak.cell_rule, coefficients)
-        weak.stabilized = True
+        weak.forms[-1].diffusive, weak.stabilized = False, True
+
+    def _known_divergence(self, field: int) -> Any:
+        """What the variation of known fields adds to the divergence of the flux that a field has without a gradient."""
+        weak, symbols, total = self._weak, self._weak.symbols, sympy.S.Zero
+        level = {symbols.state[symbols.component(field, 1 + axis)]: 0 for axis in range(weak.mesh.dimension)}
+        for axis, c in enumerate(weak.flux(field)):
+            carried = sympy.S(c.xreplace(level))
+            if carried.has(sympy.nan, sympy.zoo):
+                return sympy.S.Zero
+            for known in [each for each in weak.data if carried.has(each) and each not in symbols.x]:
+                if np.ndim(values := weak.data[known](weak.cell_rule)) == 2 and np.ptp(values, axis=1).any():
+                    slope = symbols.fresh(f"slope of {known.name}")
+                    weak.data[slope] = partial(_slope, weak.data[known], axis)
+                    total += differentiate(carried, known) * slope
+        return total
 
     @cached_property
     def _form(self) -> Form:
@@ -83,24 +100,39 @@ class Advection:
         entries = [(b @ b, b @ self._metric @ b, kappa) for b, kappa in self._carried.values()]
         return self._weak.form("the Péclet number", self._weak.cell_rule, dict(enumerate(np.ravel(entries))))
 
-    def notes(self, at: Callable[[Form], QuadratureValues]) -> tuple[str, ...]:
-        """A note if the cell Péclet number |b| h / 2κ is high and nothing stabilizes. `at` gives a form's values."""
-        if not self._carried or self._weak.stabilized:
-            return ()
+    def _peclet(self, values: QuadratureValues) -> float:
         try:
-            found, worst = self._form.residual(at(self._form)), 0.0
+            found, worst = self._form.residual(values), 0.0
         except SolveError:
-            return ()
+            return 0.0
         for index, field in enumerate(self._carried):
             square, over_size, diffusivity = (np.asarray(found.get(3 * index + k, 0.0)) for k in range(3))
             damping = 2.0 * self._weak.basis.fields[field].element.degree * diffusivity * np.sqrt(over_size)
             with np.errstate(all="ignore"):
                 worst = max(worst, float(np.where(square > 0.0, square / damping, 0.0).max()))
+        return worst
+
+    def notes(self, at: Callable[[Form], Iterable[QuadratureValues]]) -> tuple[str, ...]:
+        """A note if the cell Péclet number |b| h / 2κ is high and nothing stabilizes.
+
+        `at` gives a form's values in each experiment, and at each time that is looked at.
+        """
+        if not self._carried or self._weak.stabilized:
+            return ()
+        steady = self._form.free <= {*self._weak.data, *self._weak.symbols.unknowns.values()}
+        worst = max(map(self._peclet, islice(at(self._form), 1 if steady else None)))
         note = (
             f"The cell Péclet number reaches {worst:.3g}, so the solution may oscillate."
             " Give the equation stabilize=True, or refine its mesh."
         )
         return (note,) if worst > _HIGH else ()
+
+
+def _slope(known: Callable[[Quadrature], Array], axis: int, rule: Quadrature) -> Array:
+    """Along an axis, that of the plane which fits the values in each cell."""
+    reference = rule.reference[0]
+    by_reference = known(rule) @ np.linalg.pinv(reference - reference.mean(axis=0)).T
+    return np.asarray((by_reference * rule.mesh.inverse_jacobians[rule.cells][:, :, axis]).sum(axis=1, keepdims=True))
 
 
 def _metric_entry(a: int, b: int, rule: Quadrature) -> Array:

@@ -42,10 +42,10 @@ class _Condition:
 def add_boundary(weak: WeakForm, given: Mapping[str, Any], absorbing: Any, nitsche: bool) -> None:
     """Add the conditions of each kind. One value in place of a dictionary holds wherever no other is named."""
     by_state = {kind: weak.states.by_state(value, f"the {kind} condition") for kind, value in given.items()}
-    absorbs = False
+    absorbs, absorbing = False, bool(absorbing) if absorbing is None or isinstance(absorbing, np.bool_) else absorbing
     for name, state in weak.states.given.items():
         conditions = [
-            _condition(weak, state, kind, where, value)
+            _condition(weak, state, kind, where, value, nitsche)
             for kind, values in by_state.items()
             if name in values
             for where, value in (values[name].items() if isinstance(values[name], Mapping) else [(None, values[name])])
@@ -64,15 +64,16 @@ def add_boundary(weak: WeakForm, given: Mapping[str, Any], absorbing: Any, nitsc
         _pin(weak, state)
 
 
-def _condition(weak: WeakForm, state: BoundState, kind: str, where: Any, value: Any) -> _Condition:
+def _condition(weak: WeakForm, state: BoundState, kind: str, where: Any, value: Any, nitsche: bool) -> _Condition:
     what = weak.states.of(f"the {kind} condition", state) + (f" on {where}" if isinstance(where, str) else "")
     facets = None if where is None else facets_of(weak.mesh, where)
     if kind != "robin":
-        return _Condition(kind, what, facets, {}, weak.by_field(value, state, what))
+        split = weak.by_field if nitsche and kind == "dirichlet" else weak.by_field.by_frequency
+        return _Condition(kind, what, facets, {}, split(value, state, what))
     if not (isinstance(value, tuple) and len(value) == 2):
         raise InputError(f"{what} is a tuple (a, g), for flux·n + a u = g")
     operand = [weak.symbols.state[weak.symbols.component(field)] for field in state.fields]
-    values = weak.by_field(value[1], state, what)
+    values = weak.by_field.by_frequency(value[1], state, what)
     return _Condition(kind, what, facets, weak.product(value[0], operand, state, what), values)
 
 
@@ -169,13 +170,20 @@ def _absorption(weak: WeakForm, state: BoundState) -> dict[int, Any]:
         return {}
     firsts = state.fields[::step]
     acoustic = np.array([[joined([_acoustic(weak, f + k, g) for k in range(step)]) for g in firsts] for f in firsts])
+
+    def impedance(stiffness: Any) -> Any:
+        """A complex equation may be written with either sign, and this root turns with it."""
+        return stiffness * sympy.sqrt(density / stiffness) if state.complex else sympy.sqrt(density * stiffness)
+
+    if np.trace(acoustic) == 0:
+        return {}
     if state.size == 1:
-        outflows = sympy.sqrt(density * acoustic[0, 0]) * operand
+        outflows = impedance(acoustic[0, 0]) * operand
     else:
         normal = np.array(symbols.normal)
         along, stiffness = normal * (normal @ operand), normal @ acoustic @ normal
         across = (np.trace(acoustic) - stiffness) / (state.size - 1)
-        outflows = sympy.sqrt(density * stiffness) * along + sympy.sqrt(density * across) * (operand - along)
+        outflows = impedance(stiffness) * (along + sympy.sqrt(across / stiffness) * (operand - along))
     return dict(zip(state.fields, real_fields(outflows, state.complex, "the absorbing condition"), strict=True))
 
 
@@ -187,6 +195,8 @@ def _require_stable(weak: WeakForm, state: BoundState) -> None:
             raise InputError(
                 f"{state.name} is a multiplier for {other.name}, which is unstable on these elements; take Taylor and"
                 f" Hood's, with State(2) for {other.name} and State(1) for {state.name}"
+                + f". If {state.name} has a time derivative, name it in Time's storage"
+                * bool(weak.symbols.rates)
             )
 
 

@@ -4,9 +4,11 @@ SymPy's own `as_real_imag` allows for the roots and logarithms of negative symbo
 has one. Here whatever holds no imaginary unit is real.
 """
 
+from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import sympy
 
 from backsolve.errors import InputError
@@ -40,6 +42,35 @@ def parts(expression: Any) -> Parts:
         raise InputError(f"{expression.func.__name__} cannot take a complex value")
     found: Parts = _FUNCTIONS[expression.func](*each[0])
     return found
+
+
+def takes_parts(function: Any) -> bool:
+    """Whether a function's own code names `real` or `imag`."""
+    return not {"real", "imag"}.isdisjoint(getattr(getattr(function, "__code__", None), "co_names", ()))
+
+
+def require_parts_seen(
+    numeric: Callable[[Mapping[Any, Any]], Any], symbols: list[Any], traced: list[Any], what: str
+) -> None:
+    """Raise if a function gives other values on numbers than the expressions that it gave on symbols.
+
+    NumPy takes every symbol for real, so its `real` returns all of one, and its `imag` zero, without a warning.
+    """
+    generator = np.random.default_rng(0)
+    for low, high in ((0.1, 0.5), (0.5, 2.0), (-2.0, -0.1)):
+        numbers = dict(zip(symbols, map(sympy.Float, generator.uniform(low, high, len(symbols))), strict=True))
+        try:
+            with np.errstate(all="ignore"):
+                found = np.array([complex(each) for each in np.array(numeric(numbers), dtype=object).ravel()])
+                expected = np.array([complex(each.xreplace(numbers)) for each in traced])
+                differs = np.abs(found - expected) > 1e-13 + 1e-8 * np.abs(expected).max()
+        except Exception:  # the function need not be defined there, nor take numbers at all
+            continue
+        if (differs & np.isfinite(found)).any():
+            raise InputError(
+                f"{what} gives other values on symbols than on numbers. NumPy's real and imag, and an array's .real and"
+                " .imag, take every symbol for real: use backsolve's real and imag"
+            )
 
 
 def _condition(condition: Any) -> Any:

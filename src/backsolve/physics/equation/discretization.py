@@ -113,9 +113,9 @@ class DiscreteEquations:
             discretization.groups[experiments], return_index=True, return_inverse=True
         )
 
-    def values(self, form: Form, index: int = 0) -> QuadratureValues:
-        """The symbols of one experiment at the points of any form."""
-        return next(self._forms(index, forms=[form]))[1]
+    def values(self, form: Form) -> Iterator[QuadratureValues]:
+        """The symbols at the points of any form, for each experiment."""
+        return (next(self._forms(index, forms=[form]))[1] for index in range(self._state.shape[1]))
 
     def _forms(
         self, index: int, adjoint: Array | None = None, column: Array | None = None, forms: list[Form] | None = None

@@ -60,7 +60,11 @@ class Factoring:
 
     def _trial(self, values: Array) -> Array:
         sums = np.add.reduceat(np.abs(values), self._basis.pattern.indptr[:-1])
-        return np.asarray(sums * np.random.default_rng(0).uniform(0.5, 1.0, len(sums)))
+        return np.asarray(sums * self._scatter)
+
+    @cached_property
+    def _scatter(self) -> Array:
+        return np.random.default_rng(0).uniform(0.5, 1.0, self._basis.size)
 
     @cached_property
     def _entries(self) -> tuple[Indices, Mask, Indices]:

@@ -33,6 +33,7 @@ class Form:
         free: The symbols that occur in the c_a.
         linear: Whether the c_a are affine in u.
         in_matrix: The symbols that occur in ∂c_a/∂u_b.
+        diffusive: Whether the c_a of the gradient are a flux, which must not fall as the gradient grows.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class Form:
     ) -> None:
         """`data` says how to evaluate each symbol that is known."""
         self.name, self.rule, self._symbols = name, rule, symbols
+        self.diffusive = rule.normals is None
         self.coefficients = {a: sympy.sympify(c) for a, c in sorted(coefficients.items()) if c != 0}
         self.components = list(self.coefficients)
         self.free = set().union(*(c.free_symbols for c in self.coefficients.values()))
@@ -86,7 +88,7 @@ class Form:
 
     def require_elliptic(self, densities: Densities, values: "QuadratureValues") -> None:
         """Raise where a diagonal entry of a real state's ∂flux/∂grad u is negative."""
-        for a in self._symbols.gradient_components if self.rule.normals is None else ():
+        for a in self._symbols.gradient_components if self.diffusive else ():
             density = densities.get(((STATE, a), (STATE, a)))
             if density is not None and a in self._symbols.real_components and density.min() < 0.0:
                 raise SolveError(
@@ -127,6 +129,12 @@ class Form:
         """The densities of the derivatives by u̇ and ü."""
         return self._compile(self._derivatives(self._rates), "derivative by du/dt")
 
+    @cached_property
+    def constant_slopes(self) -> bool:
+        """Whether the derivatives by the state and its rates depend on nothing but data that never change."""
+        slopes = self._state_slopes | self._derivatives(self._rates)
+        return all(slope.free_symbols <= self._known.keys() for slope in slopes.values())
+
     @property
     def affine(self) -> bool:
         """Whether the form is affine in the state and the unknowns together."""
@@ -159,7 +167,7 @@ class Form:
         def evaluate(values: "QuadratureValues") -> dict[Any, Array]:
             with np.errstate(all="ignore"):
                 results = function(*(values[symbol] for symbol in needed))
-            results = [np.asarray(_real(result), dtype=float) for result in results]
+            results = [_real(np.asarray(result)) for result in results]
             for result in results:
                 if not np.isfinite(result).all():
                     hint = "" if what == "value" else ". A root or power of zero has none: add a small number under it"
@@ -204,6 +212,6 @@ class QuadratureValues:
         )
 
 
-def _real(values: Any) -> Any:
+def _real(values: Any) -> Array:
     """The values, with NaN for those that are complex, as SymPy makes the logarithm of a negative constant."""
-    return np.where(np.imag(values) == 0.0, np.real(values), np.nan) if np.iscomplexobj(values) else values
+    return np.asarray(np.where(values.imag == 0.0, values.real, np.nan) if values.dtype.kind == "c" else values, float)

@@ -1,7 +1,8 @@
 """Solving the discrete equations: one factorization if they are linear, else Newton's method with a line search.
 
 The search lowers the norm of the Newton correction that the current Jacobian would give (Deuflhard 2004), which
-unlike the residual does not depend on how the equations are scaled.
+unlike the residual does not depend on how the equations are scaled. The states of a system have units of their own, so
+near the end each one's correction is measured against that state alone.
 """
 
 from collections.abc import Callable
@@ -24,6 +25,8 @@ from backsolve.physics.equation.discretization import DiscreteEquations, Discret
 from backsolve.physics.equation.factoring import Factoring
 
 _TOLERANCE = 1e-9  # of the last correction, which is still applied
+_NEAR = 1e-6  # the correction, relative to the largest state, below which each state is judged by itself
+_NOISE = 1e-5  # times the tolerance, a few dozen roundings
 
 
 class NonlinearSystem(Protocol):
@@ -99,29 +102,55 @@ class ForwardSolver:
         each = [self.factor(values) for values in equations.jacobians]
         return ExperimentFactors(each, self.discretization.shape[0], equations.groups if len(each) > 1 else None)
 
+    @cached_property
+    def _state_starts(self) -> Indices:
+        """The first entry of each state."""
+        firsts = [state.fields[0] for state in self.discretization.weak.states.every]
+        return np.searchsorted(self.discretization.basis.field_of, firsts)
+
+    def _weights(self, state: Array, step: Array, size: float, jacobian: Array, factor: Solver) -> Array:
+        """For each entry, one over the magnitude of its state. `size` is the step's, against the largest state.
+
+        A state may vanish but for rounding, as the velocity of a fluid at rest does. Its magnitude is then taken from
+        its response to errors in the terms of the equations.
+        """
+        starts = self._state_starts
+        magnitudes, changes = (np.maximum.reduceat(np.abs(each[:, 0]), starts) for each in (state, step))
+        if (changes > max(_TOLERANCE, 100.0 * size) * magnitudes).any():
+            terms = self.discretization.basis.pattern.matrix(np.abs(jacobian)) @ np.abs(state)
+            response = factor.solve(terms * np.random.default_rng(0).uniform(-1.0, 1.0, terms.shape))
+            magnitudes = np.maximum(magnitudes, _NOISE * np.maximum.reduceat(np.abs(response[:, 0]), starts))
+        inverse = np.divide(1.0, magnitudes, out=np.zeros_like(magnitudes), where=magnitudes > 1e-290)
+        return np.repeat(inverse, np.diff(starts, append=len(state)))[:, None]
+
     def newton(self, at: Callable[[Array], NonlinearSystem], state: Array, experiment: int) -> tuple[Array, Solver]:
         """Solve one experiment's equations, which `at` gives for any state. Returns the state, and h_u's factor."""
         factor: Solver
+        weights: Array | float = 1.0
 
         def level_of(trial: NonlinearSystem) -> float:
             with np.errstate(over="ignore", invalid="ignore"):
-                level = 0.5 * float(np.sum(factor.solve(trial.residual) ** 2))
+                level = 0.5 * float(np.sum((weights * factor.solve(trial.residual)) ** 2))
             trial.jacobians  # noqa: B018  (raises where the coefficient is negative)
             return level
 
         def correct(iterate: Array, equations: NonlinearSystem) -> NewtonCorrection[NonlinearSystem]:
-            nonlocal factor
+            nonlocal factor, weights
             factor = self.factor(equations.jacobians[0])
             step = -factor.solve(equations.residual)
             size = float(np.abs(step).max() / (np.abs(iterate + step).max() or 1.0))
+            weights = 1.0
+            if size < _NEAR and len(self._state_starts) > 1:
+                weights = self._weights(iterate + step, step, size, equations.jacobians[0], factor)
+                size = float(np.abs(weights * step).max())
             with np.errstate(over="ignore"):
-                return NewtonCorrection(step, size, 0.5 * float(np.sum(step**2)), level_of)
+                return NewtonCorrection(step, size, 0.5 * float(np.sum((weights * step) ** 2)), level_of)
 
         result = damped_newton(at, correct, state, _TOLERANCE)
         if result.converged:
             return result.state, factor if result.moved < 1e-13 else self.factor(at(result.state).jacobians[0])
         step, failure = result.last_step, result.failure
-        worst = format_point(self.discretization.basis.points[np.argmax(np.abs(step))])
+        worst = format_point(self.discretization.basis.points[np.argmax(np.abs(weights * step))])
         numbers = self.discretization.weak.numbers or (
             range(self.discretization.shape[1]) if self.discretization.shape[1] > 1 else None
         )

@@ -3,6 +3,8 @@
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
+from functools import reduce
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -13,10 +15,30 @@ from backsolve.mesh.basis import Basis
 _PROBES = 5  # more than a vector has components
 
 
+def parameter_names(function: Any) -> list[str]:
+    """Those of a function that has a signature, and else none."""
+    with suppress(TypeError, ValueError):
+        return list(inspect.signature(function).parameters)
+    return []
+
+
+def place_and_time(function: Any) -> list[str]:
+    """Which of x and t a function names."""
+    return [name for name in parameter_names(function) if name in ("x", "t")]
+
+
+def call_at(function: Any, x: Any, time: float) -> Any:
+    """A function of x, of t or of both."""
+    names = place_and_time(function)
+    with np.errstate(all="ignore"):
+        return function(**{name: {"x": x, "t": time}[name] for name in names}) if "t" in names else function(x)
+
+
 def components(value: Any, what: str, basis: Basis, time: float) -> dict[tuple[int, ...], Any]:
     """A known field's scalar fields by their index, which for a scalar is (). Functions are tried at this time."""
     mesh = basis.mesh
-    shapes = [(mesh.dimension,), (mesh.dimension,) * 2]
+    voigt = mesh.dimension * (mesh.dimension + 1) // 2
+    shapes = [(mesh.dimension,), (mesh.dimension,) * 2, (mesh.dimension,) * 4, (voigt, voigt)]
     if callable(value):
         return _of_function(value, shapes, mesh.centres[np.arange(_PROBES) % len(mesh.cells)].T, time)
     counts, shape = (basis.size, len(mesh.points), len(mesh.cells)), _shape(value)
@@ -27,7 +49,7 @@ def components(value: Any, what: str, basis: Basis, time: float) -> dict[tuple[i
         return {(row, *index): part for row, parts in enumerate(each) for index, part in parts.items()}
     if mesh.dimension > 1 and shape[1:] in shapes and shape[0] in counts:
         return {index: np.asarray(value)[:, *index] for index in np.ndindex(shape[1:])}
-    if np.size(value) in (1, *counts):
+    if np.size(value) == 1 or (np.size(value) in counts and shape != shapes[2]):
         return {(): value}
     if shape in shapes or (shape[:-1] in shapes and shape[-1] in counts):
         return {index: np.asarray(value)[index] for index in np.ndindex(shape if shape in shapes else shape[:-1])}
@@ -48,12 +70,9 @@ def _shape(value: Any) -> tuple[int, ...] | None:
 
 def _of_function(function: Any, shapes: list[tuple[int, ...]], x: Any, time: float) -> dict[tuple[int, ...], Any]:
     """A function returns its components first, as x has them, or else last, with a row for each point."""
-    names: list[str] = []
-    with suppress(TypeError, ValueError):
-        names = [name for name in inspect.signature(function).parameters if name in ("x", "t")]
+    names = place_and_time(function)
     try:
-        with np.errstate(all="ignore"):
-            found = function(**{name: {"x": x, "t": time}[name] for name in names}) if "t" in names else function(x)
+        found = call_at(function, x, time)
     except Exception:  # it is called again on the whole mesh, which gives the proper message
         return {(): function}
     shape, entry = [], found
@@ -61,14 +80,14 @@ def _of_function(function: Any, shapes: list[tuple[int, ...]], x: Any, time: flo
         shape.append(len(entry))
         entry = entry[0] if len(entry) else None
     last = len(shape) > 1 and shape[0] == _PROBES
-    if (own := tuple(size for size in shape if size != _PROBES)) not in shapes or max(own) == 1:
+    if (own := tuple(size for size in shape if size not in (1, _PROBES))) not in shapes:
         return {(): function}
 
     def component(index: tuple[int, ...]) -> Callable[..., Any]:
         def pick(whole: Any) -> Any:
             if last:
                 whole = np.moveaxis(whole, 0, -1)
-            return whole[index[0]] if len(index) == 1 else whole[index[0]][index[1]]
+            return reduce(getitem, index, whole)
 
         if "t" not in names:
             return lambda x: pick(function(x))

@@ -62,7 +62,7 @@ class Equation(Picklable):
             default `Field()`.
         known: Coefficients that functions may take by name, each a number, an array or a function of x and t. A
             vector or a tensor is one for all, an array with one for each node or cell, or a function that returns
-            its components. By default none.
+            its components. A stiffness may have four indices, or be Voigt's matrix. By default none.
         degree: Of the elements for u, 1 (the default) or 2.
         guess: Where Newton's method starts on a nonlinear equation: a number, an array or a function of x. By default
             the harmonic function that has the Dirichlet values.
@@ -71,7 +71,8 @@ class Equation(Picklable):
         time: A `Time`, which adds storage × ∂u/∂t. By default the equation is steady.
         state: A `State`, which is named u; or a dictionary of them by name. By default `State()`, a real scalar.
         frequency: A number that functions may take by that name, or a list with one for each experiment. Experiments
-            that have the same share a factorization. By default there is none.
+            that have the same share a factorization. A source or a boundary value that takes it, and else only x and t,
+            is called with numbers. By default there is none.
         absorbing: The boundary that lets waves out: a name, a tuple of names, a function of x, or True for wherever no
             other condition is named. It acts on states that have inertia, or on complex amplitudes of exp(−iωt), with
             the impedance that the equation implies. Default False.
@@ -163,7 +164,9 @@ class Equation(Picklable):
         if stabilize:
             advection.stabilize()
         weak.finish()
-        _require_memory_for(mesh, states.basis.element.degree, weak.experiments, states.basis.size / len(self.points))
+        matrices = max((len(np.unique(each)) for each in weak.by_experiment.values()), default=1)
+        fields = states.basis.size / len(self.points)
+        _require_memory_for(mesh, states.basis.element.degree, weak.experiments, fields, matrices)
         self._discretization = Discretization(
             weak, self.space, {name: unknown_basis for name, (_, unknown_basis) in bound.items()}
         )
@@ -192,8 +195,9 @@ class Equation(Picklable):
                 state = self._forward.solve(vector)[0]
                 self._warn(self._forward.advection.notes(DiscreteEquations(self._discretization, state, vector).values))
                 return state if probe is None else np.asarray(probe @ state)
-            self._warn(self._integrator.notes(vector))
-            found = self._integrator.history(vector, probe, None if times is None else as_times(times, "the times"))
+            wanted = None if times is None else as_times(times, "the times")
+            found, notes = self._integrator.history(vector, probe, wanted)
+            self._warn(notes)
         return found[0] if times is not None and np.ndim(times) == 0 else found
 
     @staticmethod
@@ -416,13 +420,14 @@ def _restate(mesh: Mesh, statement: Callable[[], Any]) -> Equation:
     return Equation(mesh, **statement())
 
 
-def _require_memory_for(mesh: Mesh, degree: int, experiments: int, fields: float = 1.0) -> None:
+def _require_memory_for(mesh: Mesh, degree: int, experiments: int, fields: float = 1.0, matrices: int = 1) -> None:
     """Raise if an inversion would not fit in memory.
 
-    Gauss-Newton holds two factorizations, which in 3D grow as the nodes to the power 4/3, and some forty fields.
+    Gauss-Newton holds two factorizations of each of the `matrices`, which in 3D grow as the nodes to the power 4/3, and
+    some forty fields.
     """
     nodes = len(mesh.points) * degree**mesh.dimension
     factors = (1000.0, 2400.0, 380.0 * nodes ** (1.0 / 3.0))[mesh.dimension - 1]
-    needed = 1e8 + 500.0 * len(mesh.cells) + nodes * fields * (fields * factors + 330.0 * experiments)
+    needed = 1e8 + 500.0 * len(mesh.cells) + nodes * fields * (matrices * fields * factors + 330.0 * experiments)
     advice = "use a coarser mesh" + ", linear elements" * (degree > 1) + ", or fewer experiments" * (experiments > 1)
     require_memory(needed, f"an equation on {len(mesh.cells):,} cells", advice)

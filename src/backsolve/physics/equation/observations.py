@@ -204,7 +204,14 @@ def values_and_errors(
 ) -> tuple[Array, Array]:
     """Real values and standard deviations, flattened from (sites, data at each, experiments)."""
     shape = len(sites.points), readout.entries, experiments
+    if readout.complex and not _is_function(values) and _is_real_and_not_zero(values):
+        raise InputError(
+            "what is observed is complex, but the values are real. For an amplitude or one part give a quantity, such"
+            " as lambda u: abs(u); if the imaginary parts are zero, add 0j"
+        )
     values, sd = (_at_sites(each, basis, sites, shape) for each in (values, sd))
+    if readout.shape and np.shape(sd) in (readout.shape, (1, *readout.shape)) and np.shape(sd) != shape[:1]:
+        sd = np.broadcast_to(np.reshape(sd, (-1, 1)), shape)
     if len(readout.shape) > 1:
         values, sd = (np.reshape(each, shape) if np.size(each) == prod(shape) else each for each in (values, sd))
     try:
@@ -215,6 +222,16 @@ def values_and_errors(
         raise error.at(format_point(sites.points[error.row])) from None
     values, sd = (np.stack([each.reshape(shape) for each in pair], axis=2) for pair in ((real, imaginary), (sd, sd)))
     return values.ravel(), sd.ravel()
+
+
+def _is_function(given: Any) -> bool:
+    """Or a list of them."""
+    return callable(given[0] if isinstance(given, list) and given else given)
+
+
+def _is_real_and_not_zero(values: Any) -> bool:
+    array = np.asarray(values)
+    return array.dtype.kind in "iuf" and bool(array.any())
 
 
 def smoothed(values: Any, basis: Basis, passes: int) -> Any:
@@ -259,8 +276,12 @@ def _at_sites(given: Any, basis: Basis, sites: ObservationSites, shape: tuple[in
         return np.stack([_at_sites(each, basis, sites, (*shape[:2], 1)) for each in given], axis=-1)
     if callable(given):
         found = call_on(given, sites.points, "a function for the observations")
+        if isinstance(found, np.ndarray) and found.ndim > 1 and len(found) == shape[0] != found.shape[-1]:
+            return found  # a row for each site, as `predict` gives
         entries = found if isinstance(found, list | tuple) or np.ndim(found) > 1 else [found]
         entries = [each for row in entries for each in (row if _is_row(row, shape[0]) else [row])]
+        if wrong := [np.shape(entry) for entry in entries if np.shape(entry) not in ((), (1,), shape[:1])]:
+            raise InputError(f"a function for the observations gives the shape {wrong[0]} at {shape[0]} points")
         columns = np.column_stack([np.broadcast_to(entry, shape[0]) for entry in entries])
         return columns[:, 0] if columns.shape[1] == 1 else columns
     if sites.scattered or np.shape(given)[:1] != (basis.size,) or (shape[0] == basis.size and sites.nodes is not None):

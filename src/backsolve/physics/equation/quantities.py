@@ -171,9 +171,6 @@ def sample_quantity(
     weak, basis, (_, experiments) = discretization.weak, discretization.basis, discretization.shape
     quantity = find_quantity(discretization, observations)
     sites: Any = quantity.sites
-    given = observations.values
-    if quantity.readout.complex and not callable(given) and np.asarray(given).dtype.kind == "f" and np.any(given):
-        raise InputError("the quantity is complex, but the values are real; take its real, imag or abs")
     data = sample(replace(observations, where=sites, quantity=None), quantity.readout)
     count, (rows, terms) = len(data.values), quantity.cells.shape
     row = np.arange(count) // (experiments if observations.experiment is None else 1) % rows

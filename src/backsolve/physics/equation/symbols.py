@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import sympy
 
 from backsolve.errors import InputError, unknown_name
-from backsolve.physics.equation.complex_parts import parts
+from backsolve.physics.equation.complex_parts import parts, require_parts_seen, takes_parts
 from backsolve.physics.equation.states import BoundState, States
 from backsolve.physics.equation.unknowns import PointSource
 
@@ -47,9 +48,23 @@ class _ScalarGradient(np.ndarray):
 
     turned = False
 
+    def _scaled(self, product: Any) -> Any:
+        if isinstance(product, _ScalarGradient):
+            product.turned = self.turned
+        return product
+
+    def __mul__(self, other: Any) -> Any:
+        return self._scaled(super().__mul__(other))
+
+    def __rmul__(self, other: Any) -> Any:
+        return self._scaled(super().__rmul__(other))
+
+    def __truediv__(self, other: Any) -> Any:
+        return self._scaled(super().__truediv__(other))
+
     def transpose(self, *axes: Any) -> Any:
         other = self.view()
-        other.turned = self.ndim == 1
+        other.turned = not self.turned
         return other if self.ndim == 1 else super().transpose(*axes)
 
     @property
@@ -91,6 +106,7 @@ class Symbols:
         self.gradient_components = [a for a in range(len(self.state)) if a % self._per_field]
         real = [field for state in states.every if not state.complex for field in state.fields]
         self.real_components = {self.component(field, a) for field in real for a in range(self._per_field)}
+        self.any_complex = any(state.complex for state in states.every)
         self.rates: dict[str, dict[int, Any]] = {}
         self.x, self.normal = [self.fresh(axis) for axis in axes], [self.fresh(f"n_{axis}") for axis in axes]
         self.unknowns = {name: self.fresh(name) for name in unknowns}
@@ -98,7 +114,7 @@ class Symbols:
         """An expression, or an array of them."""
         self.arguments: dict[str, Any] = {}
         for name, state in states.given.items():
-            if name in ("m", "x", "t") or not str(name).isidentifier():
+            if name in ("m", "x", "t", "normal") or name in self.arguments or not str(name).isidentifier():
                 raise InputError(f"{name!r} cannot name a state: it is taken, or is no identifier")
             value, *slopes = (self.joined(self.of(state)[a :: self._per_field], state) for a in range(self._per_field))
             gradient = np.stack(slopes, axis=-1)
@@ -201,9 +217,9 @@ class Symbols:
             raise InputError(f"{what} must be a function such as lambda u, grad_u, m, x: ..., not {function!r}")
         names, by_name = self.argument_names(function, what)
         values = {name: self.arguments[name] for name in names}
-        values = {name: value.copy() if isinstance(value, np.ndarray) else value for name, value in values.items()}
+        copies = {name: value.copy() if isinstance(value, np.ndarray) else value for name, value in values.items()}
         try:
-            returned = function(**values) if by_name else function(*values.values())
+            returned = function(**copies) if by_name else function(*copies.values())
             entries = [sympy.sympify(entry, strict=True) for entry in np.array(returned, dtype=object).ravel()]
             entries = [sympy.Piecewise((1, e), (0, True)) if e.is_Relational or e.is_Boolean else e for e in entries]
         except InputError as error:
@@ -211,7 +227,8 @@ class Symbols:
         except (TypeError, AttributeError, IndexError, ValueError, ArithmeticError) as error:
             raise InputError(
                 f"{what} cannot be differentiated ({error}). It is called with symbols: use backsolve's exp, log, "
-                "sqrt, sin, cos, tanh and where in place of NumPy's and of `if`, and pass arrays through `known`"
+                "sqrt, sin, cos, tanh and where in place of NumPy's and of `if`, and pass arrays through `known`. "
+                "It also has det, inv, real and imag, and a norm is sqrt(inner(v, v))"
             ) from error
         if sizes and len(entries) not in sizes:
             each = ("one value" if size == 1 else f"{size} components, as in m * grad_u" for size in sorted(set(sizes)))
@@ -222,7 +239,28 @@ class Symbols:
             raise InputError(f"{what} must return {expected}, not {len(entries)}{hint}")
         if any(entry.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo) for entry in entries):
             raise InputError(f"{what} holds a number that is not finite and real")
+        if self.any_complex or takes_parts(function):
+            require_parts_seen(partial(_call_with, function, values, by_name), self._variables(values), entries, what)
         return entries
+
+    def _variables(self, values: Mapping[str, Any]) -> list[Any]:
+        """The symbols in these arguments, in a fixed order."""
+        each = (np.ravel(v) for v in values.values() if not isinstance(v, UnknownsByName))
+        found = sympy.Tuple(*(entry for entries in each for entry in entries), *self.unknowns.values()).free_symbols
+        return sorted(found, key=lambda symbol: symbol.dummy_index)
+
+
+def _call_with(function: Any, values: Mapping[str, Any], by_name: bool, numbers: Mapping[Any, Any]) -> Any:
+    """A function's value where the symbols in its arguments are these numbers."""
+
+    def numeric(value: Any) -> Any:
+        if isinstance(value, UnknownsByName):
+            return UnknownsByName({name: numeric(each) for name, each in value._symbols.items()})
+        found = np.reshape([complex(each.xreplace(numbers)) for each in np.ravel(value)], np.shape(value))
+        return (found if found.imag.any() else found.real)[()]
+
+    given = {name: numeric(value) for name, value in values.items()}
+    return function(**given) if by_name else function(*given.values())
 
 
 def real_fields(expressions: Iterable[Any], complex_: bool, what: str) -> list[Any]:

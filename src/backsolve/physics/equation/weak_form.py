@@ -22,7 +22,7 @@ from backsolve.mesh.quadrature import Quadrature
 from backsolve.mesh.space import on_points
 from backsolve.physics.equation.field_values import FieldValues
 from backsolve.physics.equation.form import Form
-from backsolve.physics.equation.known_fields import components
+from backsolve.physics.equation.known_fields import components, parameter_names
 from backsolve.physics.equation.states import BoundState, States
 from backsolve.physics.equation.symbols import Symbols, real_fields
 from backsolve.physics.equation.unknowns import PointSource
@@ -46,11 +46,12 @@ class WeakForm:
     """
 
     def __init__(
-        self, states: States, unknowns: list[str], known: Mapping[str, Any], initial_time: float = 0.0
+        self, states: States, unknowns: list[str], known: Mapping[str, Any], times: Array | None = None
     ) -> None:
+        times = np.zeros(1) if times is None else times
         self.states, self.basis, self.mesh = states, states.basis, states.mesh
         self.symbols = Symbols(states, unknowns)
-        self.by_field = FieldValues(self.symbols, self.basis.nodal, initial_time)
+        self.by_field = FieldValues(self.symbols, self.basis.nodal, times)
         self.forms: list[Form] = []
         self.natural: list[NaturalCondition] = []
         self.point_terms: list[tuple[int, Quadrature, Any]] = []
@@ -71,21 +72,28 @@ class WeakForm:
         """How to evaluate each other symbol that is known."""
         self.storage_terms: dict[int, Any] = {}
         """What time derivatives add to each field's reaction."""
-        self.stabilized, self._initial_time = False, initial_time
+        self.stabilized, self._initial_time = False, float(times[0])
         for axis, (place, normal) in enumerate(zip(self.symbols.x, self.symbols.normal, strict=True)):
             self.data[place], self.data[normal] = partial(_coordinate, axis), partial(_normal, axis)
         self._known = known
 
     def add_known(self, frequency: Any) -> None:
         """Give the functions their known fields, and the `frequency` of each experiment unless that is None."""
-        for name, value in self._known.items():
-            self.symbols.add_known(name, self._known_expressions(value, name))
         if frequency is not None:
             values = np.asarray(frequency)
             if values.dtype.kind not in "iuf" or values.ndim > 1 or not np.isfinite(values).all():
                 raise InputError(f"the frequency is a real number, or a list with one for each experiment: {frequency}")
             self.each(values.tolist(), "the frequency")
             self.symbols.add_known("frequency", {(): self.experiment_symbol("frequency", values)})
+            self.by_field.frequencies = values.astype(float)
+        for name, value in self._known.items():
+            if frequency is not None and "frequency" in parameter_names(value):
+                size = self.mesh.dimension
+                entries = self.symbols.expressions(value, name, 1, size, size**2)
+                shape = () if len(entries) == 1 else (size,) if len(entries) == size else (size, size)
+                self.symbols.add_known(name, dict(zip(np.ndindex(shape), entries, strict=True)))
+            else:
+                self.symbols.add_known(name, self._known_expressions(value, name))
 
     def experiment_symbol(self, name: str, values: Array) -> Any:
         """A new symbol that has one of these values in each experiment, or the same in all."""
@@ -132,12 +140,18 @@ class WeakForm:
 
     def on_basis(self, guess: Any) -> Array:
         """The user's guess at the states, as values on the basis. A state that has none gets zero."""
-        whole, nodal = np.zeros(self.basis.size), self.basis.nodal
+        whole = np.zeros(self.basis.size)
         for name, value in self.states.by_state(guess, "the guess", True).items():
             for field, part in self.by_field(value, self.states.given[name], "the guess").items():
                 entries = self.basis.field_of == field
-                whole[entries] = on_points(part, nodal.points, "the guess")[self.basis.nodes[entries]]
+                whole[entries] = self._at_entries(part, np.flatnonzero(entries), "the guess")
         return whole
+
+    def _at_entries(self, value: Any, entries: Indices, what: str) -> Array:
+        """Known data at entries of one field. An array may have a value for every node, or for each of the field's."""
+        nodes, own = self.basis.nodes[entries], np.sum(self.basis.field_of == self.basis.field_of[entries[0]])
+        whole = not callable(value) and np.size(value) in (self.basis.nodal.size, own)
+        return on_points(np.ravel(value)[nodes] if whole else value, self.basis.nodal.points[nodes], what)
 
     def each(self, value: Any, what: str) -> list[Any]:
         """A value as a list by experiment. The first list that is met sets their number."""
@@ -272,7 +286,7 @@ class WeakForm:
                 self.interior[self.symbols.component(field)] += self.expression(value, what)
         for name, given in states.by_state(source, "the source").items():
             what = states.of("the source", states.given[name])
-            for field, value in self.by_field(given, states.given[name], what).items():
+            for field, value in self.by_field.by_frequency(given, states.given[name], what).items():
                 self.interior[self.symbols.component(field)] -= self.load(field, rule, value, what)
                 self.sources[field] = value, what
         self.source_loads = self.loads - before
@@ -283,11 +297,21 @@ class WeakForm:
         return [self.interior[self.symbols.component(field, 1 + axis)] for axis in range(self.mesh.dimension)]
 
     def constrained_by(self, state: BoundState) -> list[BoundState]:
-        """If a state is a multiplier, as a pressure is, the states whose gradients its equation constrains."""
-        reaction = sympy.Tuple(*(self.interior[self.symbols.component(field)] for field in state.fields))
-        if any(c != 0 for field in state.fields for c in self.flux(field)) or reaction.has(*self.symbols.of(state)):
+        """If a state is absent from its own equation, the states that it acts on and whose gradients that takes."""
+        own, equation = self.symbols.of(state), self._equation(state)
+        if any(c != 0 for field in state.fields for c in self.flux(field)) or equation.has(*own):
             return []
-        return [other for other in self.states.given.values() if reaction.has(*self.symbols.slopes(other))]
+        others = self.states.given.values()
+        return [each for each in others if equation.has(*self.symbols.slopes(each)) and self._equation(each).has(*own)]
+
+    def _equation(self, state: BoundState) -> Any:
+        """All of its coefficients inside the domain."""
+        first, last = self.symbols.component(state.fields.start), self.symbols.component(state.fields.stop)
+        return sympy.Tuple(*(self.interior[a] for a in range(first, last)))
+
+    def is_multiplier(self, state: BoundState) -> bool:
+        """As a pressure is. Two states that constrain each other are a wave's system of first order."""
+        return any(not self.constrained_by(other) for other in self.constrained_by(state))
 
     @property
     def saddle_point(self) -> bool:
@@ -301,12 +325,11 @@ class WeakForm:
 
     def fix(self, entries: Indices, value: Any, what: str) -> None:
         """Impose a Dirichlet value strongly, at these entries of the basis."""
-        nodes, columns = self.basis.nodes[entries], []
+        columns = []
         for each in self.each(value, what):
             if not self.symbols.is_data(each, what):
                 raise InputError(f"{what} may depend on x alone, unless nitsche=True")
-            whole = not callable(each) and np.size(each) == self.basis.nodal.size
-            columns.append(on_points(np.ravel(each)[nodes] if whole else each, self.basis.nodal.points[nodes], what))
+            columns.append(self._at_entries(each, entries, what))
         self.dirichlet_values = self.dirichlet_values + np.zeros(len(columns))
         self.fixed[entries], self.dirichlet_values[entries] = True, np.column_stack(columns)
 

@@ -94,7 +94,7 @@ class TransientSpace:
         return _TransientConstraints(self, stepper, state.reshape(self.shape))
 
     def solve(self, parameter: Array) -> Array:
-        return self.integrator.history(parameter, None, None).ravel()
+        return self.integrator.history(parameter, None, None)[0].ravel()
 
     def fit(self, sampling: Sampling) -> Array:
         raise InputError('start="data" needs a steady equation')

@@ -44,6 +44,8 @@ class NonlinearStepper:
         self.nearby: list[Array] = []
         """The states at a nearby parameter. Newton's method starts from their increments."""
         self._by_parameter: BoundedCache[Sparse] = BoundedCache(weak.memory / 8)
+        self.constant_matrices: dict[tuple[Form, str], Array | float] = {}
+        """The derivatives of the forms by the operands, where they are the same in every step."""
 
     def parts(self, vector: Array) -> Fields:
         """A vector over the parameter, as views by unknown."""
@@ -152,10 +154,7 @@ class _StepEquations:
         self._forms = list(stepper.forms(step, index, operands))
         self._leading = {STATE: 1.0} | {kind: each[step, 0] for kind, each in stepper.weak.steps.stencils.items()}
         self._matrices: dict[str, Array] = {}
-
-    def _assemble(self, form: Form, densities: dict[tuple[int, int], Array]) -> Array:
-        basis = self._discretization.basis
-        return basis.pattern.values(form.rule.local(basis, basis, densities), form.rule.cells)
+        self._constant = stepper.constant_matrices
 
     @cached_property
     def residual(self) -> Array:
@@ -169,22 +168,31 @@ class _StepEquations:
         """The values of the derivative of F by an operand."""
         if kind in self._matrices:
             return self._matrices[kind]
-        symbols, total = self._weak.symbols, np.zeros(len(self._discretization.basis.pattern.indices))
+        total = np.zeros(len(self._discretization.basis.pattern.indices))
         for form, values in self._forms:
-            if kind == STATE:
-                form.require_elliptic(slopes := form.state_jacobian(values), values)
-            else:
-                slopes = form.rate_jacobian(values) if form.free.intersection(symbols.rates[kind].values()) else {}
-            densities = {(a, b): slope for ((_, a), (by, b)), slope in slopes.items() if by == kind}
-            for a in symbols.real_components if kind != STATE else ():
-                if (a, a) in densities:
-                    require_storage(densities[a, a], values)
-            for pair in self._weak.rising.get(form, ()):
-                if pair in densities:
-                    require_storage(-densities[pair], values)
-            if densities:
-                total += self._assemble(form, densities)
+            if (part := self._constant.get((form, kind))) is None:
+                part = self._derivative(form, values, kind)
+                if form.constant_slopes or isinstance(part, float):
+                    self._constant[form, kind] = part
+            if not isinstance(part, float):
+                total += part
         return self._matrices.setdefault(kind, total)
+
+    def _derivative(self, form: Form, values: QuadratureValues, kind: str) -> Array | float:
+        """One form's part of `matrix`, or 0.0 if it does not take the operand."""
+        symbols, basis = self._weak.symbols, self._discretization.basis
+        if kind == STATE:
+            form.require_elliptic(slopes := form.state_jacobian(values), values)
+        else:
+            slopes = form.rate_jacobian(values) if form.free.intersection(symbols.rates[kind].values()) else {}
+        densities = {(a, b): slope for ((_, a), (by, b)), slope in slopes.items() if by == kind}
+        for a in symbols.real_components if kind != STATE else ():
+            if (a, a) in densities:
+                require_storage(densities[a, a], values)
+        for pair in self._weak.rising.get(form, ()):
+            if pair in densities:
+                require_storage(-densities[pair], values)
+        return basis.pattern.values(form.rule.local(basis, basis, densities), form.rule.cells) if densities else 0.0
 
     @cached_property
     def jacobians(self) -> list[Array]:

@@ -22,7 +22,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from backsolve.arrays import Array, Indices, Pointwise
-from backsolve.errors import InputError, unknown_name
+from backsolve.errors import InputError, require_real, unknown_name
 from backsolve.inverse.observations import BadObservation
 
 STATE, RATE, ACCELERATION = "the state", "d/dt", "d²/dt²"
@@ -47,7 +47,8 @@ class Time:
     """Makes an `Equation` transient: it adds storage × ∂u/∂t, and the initial condition.
 
     With several states, `storage`, `initial` and the last three are one for all, or a dictionary by the states' names.
-    A multiplier, such as a pressure, gets only what names it.
+    A multiplier, such as a pressure, gets only what names it. Once any state has a content or an inertia, no state has
+    a storage unless it is given one.
 
     Args:
         steps: The number of equal steps from 0 to `end`; or all the times, increasing, the initial one first. Their
@@ -109,6 +110,7 @@ class Time:
 
 def as_times(given: Any, what: str) -> Array:
     """A user's times as a 1D array. `what` names them in a message."""
+    given = require_real(given, f"one of {what}")
     try:
         times = np.array(given, dtype=float, ndmin=1)
     except (TypeError, ValueError):

@@ -53,13 +53,23 @@ class TimeIntegrator:
         separable = forward.discretization.linear and weak.separable
         self._terms = separate_terms(forward.discretization, weak) if separable else None
 
-    def notes(self, parameter: Array) -> tuple[str, ...]:
-        """On the advection of the initial state."""
-        stepper = NonlinearStepper(self.forward, self.weak, parameter)
+    def watched(self, windows: Iterable[StateWindow], snapshots: dict[int, Array]) -> Iterator[StateWindow]:
+        """A sweep, whose first, middle and last states are put into `snapshots`."""
+        for step, window in enumerate(windows):
+            if step in (0, self.steps.count // 2, self.steps.count - 1):
+                snapshots[step] = window[0]
+            yield window
 
-        def values(form: Form) -> QuadratureValues:
-            operands = dict.fromkeys(stepper.kinds, stepper.advance(0, ())[:, 0])
-            return next(stepper.forms(self.steps.count // 2, 0, operands, forms=[form]))[1]
+    def notes(self, parameter: Array, snapshots: dict[int, Array]) -> tuple[str, ...]:
+        """On the advection of the states at these steps."""
+
+        def values(form: Form) -> Iterator[QuadratureValues]:
+            stepper = NonlinearStepper(self.forward, self.weak, parameter)
+            for step, state in sorted(snapshots.items(), reverse=True):
+                for index, column in enumerate(state.T):
+                    yield next(stepper.forms(max(step, 1), index, dict.fromkeys(stepper.kinds, column), forms=[form]))[
+                        1
+                    ]
 
         return self.forward.advection.notes(values)
 
@@ -99,19 +109,21 @@ class TimeIntegrator:
             window = (advance(step, window), *window[: self.steps.order])
             yield window
 
-    def history(self, parameter: Array, probe: Sparse | None, times: Array | None) -> Array:
-        """(times, the probe's rows or the nodes, experiments)"""
+    def history(self, parameter: Array, probe: Sparse | None, times: Array | None) -> tuple[Array, tuple[str, ...]]:
+        """An array of (times, the probe's rows or the nodes, experiments), and the notes on the solution."""
         before, part = self.steps.bracket(self.steps.times if times is None else times)
 
-        def read(integrator: TimeIntegrator) -> Array:
+        def read(integrator: TimeIntegrator) -> tuple[Array, tuple[str, ...]]:
             found = np.zeros((len(before), self.shape[0] if probe is None else probe.shape[0], self.shape[1]))
             earlier, later = integrator.given[before], integrator.given[before + 1]
-            for step, window in enumerate(integrator.sweep(integrator.stepper(parameter).advance)):
+            snapshots: dict[int, Array] = {}
+            windows = integrator.sweep(integrator.stepper(parameter).advance)
+            for step, window in enumerate(integrator.watched(windows, snapshots)):
                 weights = (earlier == step) * (1.0 - part) + (later == step) * part
                 if weights.any():
                     rows = np.flatnonzero(weights)
                     found[rows] += weights[rows, None, None] * (window[0] if probe is None else probe @ window[0])
-            return found
+            return found, integrator.notes(parameter, snapshots)
 
         try:
             return read(self)
@@ -169,27 +181,23 @@ class TransientResponse(AdjointResponse[Any]):
         if isinstance(self.stepper, NonlinearStepper):
             self.stepper.nearby = nearby
         windows = integrator.sweep(self.stepper.advance) if self._states is None else self._states.forward()
-        self.predicted = self._read(self._remembering(windows))
+        self._snapshots: dict[int, Array] = {}
+        self.predicted = self._read(integrator.watched(windows, self._snapshots))
         nearby.clear()
 
     def notes(self) -> tuple[str, ...]:
         given, times = self.integrator.given, self.integrator.steps.times
         if not len(cut := np.flatnonzero(np.diff(given) > 1)):
-            return self.integrator.notes(self.stepper.parameter)
+            return self.integrator.notes(self.stepper.parameter, self._snapshots)
         return (
-            *self.integrator.notes(self.stepper.parameter),
+            *self.integrator.notes(self.stepper.parameter, self._snapshots),
             f"Newton's method needed {len(cut)} of the time steps cut, between t = {times[given[cut[0]]]:g} and"
             f" {times[given[cut[-1] + 1]]:g}. The predicted data are of the shorter steps, and may differ from those of"
             " `predict`. Give Time more steps there.",
         )
 
     def states(self) -> dict[str, Array]:
-        return self.integrator.weak.states.shown(self._last)
-
-    def _remembering(self, windows: Iterable[StateWindow]) -> Iterator[StateWindow]:
-        for window in windows:
-            self._last = window[0]
-            yield window
+        return self.integrator.weak.states.shown(self._snapshots[max(self._snapshots)])
 
     def _read(self, windows: Iterable[StateWindow], layer: int | None = None, columns: tuple[int, ...] = ()) -> Array:
         """The data of a sweep. The states of a block have a last axis of `columns`."""

@@ -36,7 +36,7 @@ class TransientWeakForm(WeakForm):
     """A `WeakForm` with time derivatives, the `initial` forms, and loads and boundary values that vary in time."""
 
     def __init__(self, states: States, known: Mapping[str, Any], time: Time, space: Space) -> None:
-        super().__init__(states, list(space.parts), known, float(time.times[0]))
+        super().__init__(states, list(space.parts), known, time.times)
         self.histories = Histories(space)
         self._time, self.steps, self.memory = time, TimeGrid(time), 1e6 * time.memory
         self.t = self.symbols.arguments["t"] = self.symbols.fresh("t")
@@ -59,8 +59,10 @@ class TransientWeakForm(WeakForm):
         inertia, content = states.by_state(time.inertia, "the inertia", True), states.by_state(time.content, "")
         storage = states.by_state(time.storage, "the storage", True)
         initial_rates = states.by_state(time.initial_rate, "the initial rate", True)
+        if isinstance(time.initial_rate, Mapping) and (idle := [each for each in initial_rates if each not in inertia]):
+            raise InputError(f"{idle[0]} has an initial_rate, but no inertia")
         for name, state in states.given.items():
-            if self.constrained_by(state):  # a multiplier has only what is given to it by name
+            if self.is_multiplier(state):  # it has only what is given to it by name
                 inertia, storage = (
                     each if isinstance(given, Mapping) else {key: value for key, value in each.items() if key != name}
                     for each, given in ((inertia, time.inertia), (storage, time.storage))
@@ -68,7 +70,7 @@ class TransientWeakForm(WeakForm):
             if name in inertia:
                 rates = self._accelerations(state, initial_rates.get(name, 0.0))
                 self._store(self.product(inertia[name], rates, state, states.of("the inertia", state)))
-            if name in storage and not (storage[name] is UNIT and (name in inertia or name in content)):
+            if name in storage and not (storage[name] is UNIT and (time.inertia is not None or content)):
                 self._store(
                     self.product(storage[name], self._rates(RATE, state), state, states.of("the storage", state))
                 )
@@ -87,6 +89,12 @@ class TransientWeakForm(WeakForm):
         """ü of each field. In the first step the scheme's difference lacks the initial rate, which is taken off."""
         what = self.states.of("the initial rate", state)
         given = {f: self._at_step(each, 0, what) for f, each in self.by_field(initial_rate, state, what).items()}
+        for value in given.values():
+            known, traced = self.terms(value, what, known=True), self.terms(value, what, known=False)
+            if any(isinstance(term, PointSource) for terms in known + traced for term in terms):
+                raise InputError(f"{what} cannot be a point source")
+            if any(terms != traced[0] for terms in traced):
+                raise InputError(f"what differs among the experiments in {what} may depend on x alone")
         pairs = zip(state.fields, self._rates(ACCELERATION, state), strict=True)
         return [rate - self._first_step * self.summed(given.get(field, 0.0), what, True) for field, rate in pairs]
 
