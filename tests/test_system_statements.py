@@ -26,6 +26,11 @@ def waves(**more):
     return bs.Equation(MESH, **{"flux": lambda grad_u: grad_u} | usual | more)
 
 
+def cavity(walls, mesh=MESH, **more):
+    flux = {"u": lambda grad_u, p: grad_u - p * np.eye(len(grad_u))}
+    return bs.Equation(mesh, flux, {"p": lambda div_u: div_u}, dirichlet={"u": walls}, state=TAYLOR_HOOD, **more)
+
+
 def assert_same(first, second):
     np.testing.assert_allclose(first.predict(1.0, POINTS), second.predict(1.0, POINTS), atol=1e-12)
 
@@ -58,6 +63,20 @@ def test_a_slab_of_ice_flows_by_glens_law_in_si_units(slope):
     )
     speed = slab.predict(None, [[2000.0, depth]], state="u", component=0)[0]
     assert speed == pytest.approx(softness / 2 * (slope * weight) ** 3 * depth**4, rel=1e-3, abs=1e-16)
+
+
+def test_a_closed_cavity_may_be_transient():
+    found = cavity(lambda t: (t, 0), time=bs.Time(3)).solve()["p"][-1]
+    np.testing.assert_allclose(found, -cavity(0).points[:, 0], atol=1e-9)
+
+
+@pytest.mark.parametrize("cells", [(2, 2), (8, 8), (2, 2, 2), (4, 4, 4)])
+def test_a_closed_cavity_must_let_out_what_it_lets_in(cells):
+    mesh, along = bs.grid(cells), np.eye(len(cells))[0]
+    others = tuple(name for name in mesh.boundaries if name not in ("left", "top"))
+    cavity({"left": 0, "top": along, others: 0}, mesh)
+    with pytest.raises(bs.InputError, match="net flow"):
+        cavity(lambda x: x, mesh)
 
 
 def test_a_content_takes_the_default_storage_from_every_state():

@@ -20,6 +20,7 @@ from backsolve.errors import InputError
 from backsolve.mesh.locate import facets_of
 from backsolve.mesh.quadrature import Quadrature
 from backsolve.physics.equation.form import differentiate
+from backsolve.physics.equation.multipliers import settle_multipliers
 from backsolve.physics.equation.states import BoundState
 from backsolve.physics.equation.symbols import real_fields
 from backsolve.physics.equation.transient.time import ACCELERATION, RATE
@@ -59,9 +60,7 @@ def add_boundary(weak: WeakForm, given: Mapping[str, Any], absorbing: Any, nitsc
         raise InputError(
             "an absorbing boundary needs waves: a Time with inertia, or a complex state with a reaction like -k**2 * u"
         )
-    for state in weak.states.given.values():
-        _require_stable(weak, state)
-        _pin(weak, state)
+    settle_multipliers(weak)
 
 
 def _condition(weak: WeakForm, state: BoundState, kind: str, where: Any, value: Any, nitsche: bool) -> _Condition:
@@ -185,35 +184,3 @@ def _absorption(weak: WeakForm, state: BoundState) -> dict[int, Any]:
         across = (np.trace(acoustic) - stiffness) / (state.size - 1)
         outflows = impedance(stiffness) * (along + sympy.sqrt(across / stiffness) * (operand - along))
     return dict(zip(state.fields, real_fields(outflows, state.complex, "the absorbing condition"), strict=True))
-
-
-def _require_stable(weak: WeakForm, state: BoundState) -> None:
-    """A multiplier needs a lower degree than what it constrains (Babuška and Brezzi's condition)."""
-    for other in weak.constrained_by(state) if not any(field in weak.storage_terms for field in state.fields) else ():
-        own = sympy.Tuple(*(c for field in other.fields for c in weak.flux(field)))
-        if other.degree <= state.degree and own.has(*weak.symbols.slopes(other)):
-            raise InputError(
-                f"{state.name} is a multiplier for {other.name}, which is unstable on these elements; take Taylor and"
-                f" Hood's, with State(2) for {other.name} and State(1) for {state.name}"
-                + f". If {state.name} has a time derivative, name it in Time's storage"
-                * bool(weak.symbols.rates)
-            )
-
-
-def _pin(weak: WeakForm, state: BoundState) -> None:
-    """If nothing sets the level of a multiplier, as of the pressure in a cavity, make it 0 at the first vertex."""
-    if state.shape or not weak.constrained_by(state) or state.name in weak.states.contents:
-        return
-    symbols = weak.symbols
-    for field in state.fields:
-        level, entries = symbols.state[symbols.component(field)], np.flatnonzero(weak.basis.field_of == field)
-        pushes, sizes = np.zeros(weak.basis.size), 0.0
-        for form in (form for form in weak.forms if level in form.free):
-            slopes = {a: differentiate(c, level) for a, c in form.coefficients.items()}
-            if any(slope.free_symbols - weak.data.keys() for slope in slopes.values()):
-                return
-            push = weak.form(form.name, form.rule, slopes).known_integrals(weak.basis)
-            pushes, sizes = pushes + push, max(sizes, np.abs(push).max())
-        moved = np.abs(pushes[~weak.fixed]).max(initial=0.0) > 1e-9 * sizes
-        if not (moved or weak.fixed[entries].any() or field in weak.storage_terms):
-            weak.fix(entries[:1], 0.0, state.name)

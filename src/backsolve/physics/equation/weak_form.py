@@ -53,6 +53,8 @@ class WeakForm:
         self.symbols = Symbols(states, unknowns)
         self.by_field = FieldValues(self.symbols, self.basis.nodal, times)
         self.forms: list[Form] = []
+        self.initial: list[Form] = []
+        """Those of the forms that give a transient equation's first state."""
         self.natural: list[NaturalCondition] = []
         self.point_terms: list[tuple[int, Quadrature, Any]] = []
         """The point sources whose strength is not known, each with its field and minus that strength."""

@@ -43,7 +43,6 @@ class TransientWeakForm(WeakForm):
         self._first_step = self.symbols.fresh("first step")
         for name in (RATE, ACCELERATION)[: 1 + (time.inertia is not None)]:
             self.symbols.add_rate(name)
-        self.initial: list[Form] = []
         self._always: list[Form] = []
         self.rising: dict[Form, list[tuple[int, int]]] = {}
         """For a content's form, its components and those of the state that it must not fall with."""
