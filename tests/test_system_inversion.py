@@ -96,3 +96,28 @@ def test_the_counts_of_elastography_do_not_grow_with_the_mesh():
         assert result.success
         counts.append([result.iterations, sum(record.inner_iterations for record in result.history)])
     assert (np.array(counts) <= 1.2 * np.array(counts[0])).all(), counts
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: bs.grid((4, 4), 1 + 1j),
+        lambda: bs.grid([np.array([0, 1j, 2])]),
+        lambda: bs.groundwater(MESH, dirichlet=0.0).predict(1.0, np.array([[0.5, 0.5j]])),
+        lambda: bs.Survey([[0, 0], [1, 0]], [[0, -1, 1, -1]], np.array([1 + 2j])),
+        lambda: bs.solve(
+            bs.Problem(bs.groundwater(MESH, dirichlet=0.0), bs.Observations(POINTS[:1], [1.0], covariance=[[1 + 1j]]))
+        ),
+    ],
+)
+def test_no_imaginary_part_is_dropped(make):
+    with pytest.raises(bs.InputError, match="complex"):
+        make()
+
+
+def test_a_checkpoint_may_have_any_name(tmp_path):
+    problem, reference = posed("elasticity")
+    for _ in range(2):
+        result = bs.solve(problem, weight=1.0, checkpoint=tmp_path / "run")
+        np.testing.assert_allclose(result["m"], reference["m"], atol=1e-4)
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]

@@ -58,5 +58,7 @@ def require_real(values: Any, what: str) -> Any:
     if array.dtype.kind != "c":
         return values
     if array.imag.any():
-        raise InputError(f"{what} is complex, but must be real. An equation takes such values with State(complex=True)")
+        raise InputError(
+            f"{what} is complex, but must be real. Only an Equation with State(complex=True) takes complex values"
+        )
     return array.real

@@ -42,8 +42,8 @@ def write_archive(path: Path, content: Any) -> None:
         return value.item() if isinstance(value, np.generic) else value
 
     index = json.dumps({"format_version": FORMAT_VERSION, "content": encode(content)})
-    with replacing(path) as draft:
-        np.savez(draft, index=np.frombuffer(index.encode(), dtype=np.uint8), **arrays)
+    with replacing(path) as draft, draft.open("wb") as file:  # given a name, NumPy would add its own suffix
+        np.savez(file, index=np.frombuffer(index.encode(), dtype=np.uint8), **arrays)
 
 
 def read_archive(path: Path, raw: bytes | None = None) -> Any:

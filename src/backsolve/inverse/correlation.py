@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
 from backsolve.arrays import Array
-from backsolve.errors import InputError
+from backsolve.errors import InputError, require_real
 from backsolve.inverse.model import Sampling
 from backsolve.inverse.observations import Observations
 
@@ -61,8 +61,9 @@ def _factor(sampling: Sampling, observations: Observations) -> tuple[Array, Arra
     if (sampling.measure != 1.0).any():
         raise InputError("a covariance is for separate readings, not for an integral over a region or over time")
     count, given = len(sampling.values), observations.covariance
+    dense = require_real(sparse.csr_array(given).toarray() if sparse.issparse(given) else given, "the covariance")
     try:
-        covariance = np.asarray(sparse.csr_array(given).toarray() if sparse.issparse(given) else given, dtype=float)
+        covariance = np.asarray(dense, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"the covariance must be a matrix of numbers, not {type(given).__name__}") from None
     if covariance.shape != (count, count):

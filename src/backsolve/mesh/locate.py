@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from backsolve.arrays import Array, Indices, Mask
-from backsolve.errors import InputError, unknown_name
+from backsolve.errors import InputError, require_real, unknown_name
 from backsolve.mesh.mesh import Mesh
 from backsolve.mesh.space import format_point, on_points
 
@@ -14,6 +14,7 @@ _SLACK = 1e-7  # of a cell
 
 def as_points(given: Any, dimension: int, what: str) -> Array:
     """A user's coordinates as (count, dimension), also from one point, or in 1D from a list of numbers."""
+    given = require_real(given, f"a coordinate of {what}")
     try:
         points = np.asarray(given, dtype=float)
     except (TypeError, ValueError):

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from backsolve.arrays import Array, Indices
-from backsolve.errors import InputError
+from backsolve.errors import InputError, require_real
 from backsolve.limits import require_cells
 from backsolve.mesh.element import Element
 
@@ -130,6 +130,7 @@ def grid(
     entries = [cells] if isinstance(cells, int | np.integer) else list(cells)
     if len(entries) not in _SIDES:
         raise InputError(f"a grid has 1, 2 or 3 axes, not {len(entries)}; for grid lines in 1D, write [lines]")
+    size, entries = require_real(size, "the size"), [require_real(each, "a grid line") for each in entries]
     if np.size(size) not in (1, len(entries)):
         raise InputError(f"size has {np.size(size)} entries, but the grid has {len(entries)} axes")
     count = prod(max(int(entry), 0) if isinstance(entry, int | np.integer) else np.size(entry) for entry in entries)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from backsolve.arrays import Array, Indices, Mask
-from backsolve.errors import InputError, unknown_name
+from backsolve.errors import InputError, require_real, unknown_name
 
 POLE = -1
 """Stands for an electrode at infinity."""
@@ -84,6 +84,7 @@ class Survey:
         given = getattr(self, name)
         if given is None and name not in ("electrodes", "readings"):
             return None
+        given = require_real(given, name)
         try:
             array: Array = np.asarray(given, dtype=kind)
             if array.ndim == 0 and len(shape) == 1:
