@@ -74,6 +74,11 @@ class Element:
             return (line[picks] + 1.0) / 2.0, np.prod(weights[picks] / 2.0, axis=1)
         if order < 2:
             return Element(self.dimension, False, 0).nodes, np.array([self.volume])
+        if order == 2:  # the common rule is written out, for importing scikit-fem is a tenth of a small job
+            near = (1.0 - (self.dimension + 2.0) ** -0.5) / (self.dimension + 1.0)
+            corners = Element(self.dimension, False).nodes[[0, 1, 2] if self.dimension == 2 else [1, 0, 3, 2]]
+            points = near + (1.0 - (self.dimension + 1.0) * near) * corners
+            return points, np.full(len(points), self.volume / len(points))
         from skfem.quadrature import get_quadrature_tet, get_quadrature_tri
 
         points, weights = (get_quadrature_tri if self.dimension == 2 else get_quadrature_tet)(order)
