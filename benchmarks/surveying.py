@@ -180,7 +180,7 @@ def command(scratch: str, *arguments: object) -> Measured:
 
 
 def gimli(file: Path) -> Measured:
-    """Its time counts however well it fits, and its chi2 is shown."""
+    """With its chi2, which shows that it has fitted."""
     run = measure([*peer("gimli_ip.py"), file], BERT_NUM_THREADS=str(os.cpu_count()))
     return replace(
         run, found={name: round(value, 2) for name, value in json.loads(run.output.splitlines()[-1]).items()}

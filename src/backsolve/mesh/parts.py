@@ -79,12 +79,15 @@ class NodePart:
 
 
 class ZonePart:
-    """One value for each group of cells. With a single group, a number."""
+    """One value for each group of cells. With a single group, a number.
+
+    It is `confounded` if a field beside it can stand in for it, as a bed can for the water above.
+    """
 
     gradient = None
 
-    def __init__(self, mesh: Mesh, zones: Indices, kind: str = "zones") -> None:
-        self.kind, self.zones = kind, zones
+    def __init__(self, mesh: Mesh, zones: Indices, kind: str = "zones", confounded: bool = False) -> None:
+        self.kind, self.zones, self.confounded = kind, zones, confounded
         self.volumes: Array = np.bincount(zones, mesh.volumes).astype(float)
         self.points, self.positions = (
             np.column_stack([np.bincount(zones, mesh.volumes * axis) / self.volumes for axis in coordinates.T])

@@ -16,7 +16,7 @@ from backsolve.methods.reduced.krylov_model import WeightedInverse
 
 _TOLERANCE = 1e-4  # of a solve by multigrid
 _SLACK = 1e-6  # the share of an unregularized unknown's curvature taken to be left when the others adapt
-_NUMBER = 1e-3  # the same share, for a single number in CG
+_CONFOUNDED = 1e-3  # the same share in CG, for an unknown whose model says that they can
 
 
 class RegularizerPreconditioner:
@@ -115,13 +115,13 @@ class RegularizerPreconditioner:
     def at(self, point: Point, weight: float) -> Operator:
         """The preconditioner at this point and weight.
 
-        A field can make up for nearly all of a change in a number beside it. Too little curvature for the number costs
+        A field can make up for nearly all of a change in a `confounded` unknown. Too little curvature for that costs
         CG one iteration, whereas too much hides from it how far the objective could still fall.
         """
         diagonal = self.mass_diagonal(point, weight)
-        if not diagonal.all():
-            for group in self.objective.penalty.groups(regularized=False):
-                diagonal[group] *= _NUMBER if len(group) == 1 else 1.0
+        for name, part in self.objective.space.parts.items():
+            if getattr(part, "confounded", False) and not diagonal.all():
+                diagonal[self.objective.penalty.mask(name)] *= _CONFOUNDED
         return self.inverse(diagonal, weight)
 
     def at_any_weight(self, point: Point, weight: float) -> WeightedInverse:

@@ -97,7 +97,8 @@ class Advection:
     @cached_property
     def _form(self) -> Form:
         """Its coefficients are each carried field's |b|², b·J⁻ᵀJ⁻¹b and κ."""
-        entries = [(b @ b, b @ self._metric @ b, kappa) for b, kappa in self._carried.values()]
+        with np.errstate(all="ignore"):  # SymPy's own arithmetic may raise NumPy's flags
+            entries = [(b @ b, b @ self._metric @ b, kappa) for b, kappa in self._carried.values()]
         return self._weak.form("the Péclet number", self._weak.cell_rule, dict(enumerate(np.ravel(entries))))
 
     def _peclet(self, values: QuadratureValues) -> float:

@@ -100,7 +100,7 @@ class ResistivityModel(SurveyModel):
     def space(self) -> Space:  # type: ignore[override]
         image, parts = self.survey_mesh.image, {"resistivity": self.survey_mesh.part}
         if self.survey_mesh.water is not None:
-            parts["water"] = ZonePart(image, np.zeros(len(image.cells), dtype=np.int64), "scalar")
+            parts["water"] = ZonePart(image, np.zeros(len(image.cells), dtype=np.int64), "scalar", confounded=True)
         return Space(image, parts)
 
     def flattened(self) -> Mesh:
