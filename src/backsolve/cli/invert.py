@@ -13,7 +13,6 @@ from backsolve.files import outputs
 
 _OWN = "\0"  # stands for the value of a bare --ip, and is no file's name
 _SURVEY_ONLY = ("vertical_weight", "depth", "cell", "colour_range", "ip", "ip_unit", "ip_error", "time_lapse", "after")
-_SETTING = ("change_error", "water", "interfaces", "logs", "regions", "closed", "height", "mesh")
 
 
 class _Invert(Resumable):
@@ -129,7 +128,7 @@ def invert(file: Path, more: tuple[Path, ...], output: Path, no_report: bool, ov
     if given["tank"] is not None or file.suffix.lower() == ".mat":
         from backsolve.cli.tank import image_tank
 
-        options.refuse("a tank", *_SURVEY_ONLY, *_SETTING, *options.READING)
+        options.refuse("a tank", *_SURVEY_ONLY, "change_error", *options.SETTING, *options.READING)
         if more:
             raise InputError("a tank takes one file; give that of the water alone with --reference")
         result = image_tank(click.get_current_context())

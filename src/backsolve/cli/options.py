@@ -58,6 +58,7 @@ _SURVEY_OPTIONS = (
 )
 READING: tuple[str, ...] = ("electrodes", "topography", "spacing", "buried", "drop_electrodes", "remote")
 READING += ("keep_rhoa", "keep_k", "keep_stacking_error", "keep_distance")
+SETTING = ("water", "interfaces", "logs", "regions", "closed", "height", "mesh")
 
 
 def is_given(name: str) -> bool:

@@ -21,7 +21,6 @@ from backsolve.progress import log
 from backsolve.workflows import inversion
 
 _FIRST_DATE = ("error", "weight", "robust", "depth", "cell", "colour_range", "uncertainty", "ip", "ip_unit", "ip_error")
-_SETTING = ("water", "interfaces", "logs", "regions", "closed", "height", "mesh")
 
 
 def image_survey(context: click.Context) -> Result:
@@ -76,7 +75,7 @@ def image_survey(context: click.Context) -> Result:
 
 def _after(files: Sequence[Path], given: Mapping[str, Any]) -> Result:
     """A stored result, with these files as its next dates."""
-    options.refuse("--after, which keeps the first date's image and its setting", *_FIRST_DATE, *_SETTING)
+    options.refuse("--after, which keeps the first date's image and its setting", *_FIRST_DATE, *options.SETTING)
     if not options.is_given("regularizer"):
         options.refuse("the default regularizer of a change; give --regularizer too", "vertical_weight")
     error, result = options.fraction("--change-error", given["change_error"]), load_input(given["after"])

@@ -56,7 +56,7 @@ class Journal:
         self._solves: list[Checkpoint] = []
         self._current = -1
         self._ended = 0
-        """The solves that are in files of their own, and no longer in memory."""
+        """The solves that are in files of their own, and not in memory."""
         self._written: set[str] = set()
         if (self._folder / STATE).exists() and (found := _token(folder, job)) in (job.token, job.follows):
             try:

@@ -13,8 +13,7 @@ from backsolve.physics.resistivity.bodies.rings import ring_doubt
 from backsolve.physics.resistivity.meshing.geometry_2d import dimension
 from backsolve.physics.resistivity.survey.data import Survey
 from backsolve.physics.resistivity.survey.halfspace import apparent_resistivities
-from backsolve.physics.resistivity.survey.repeats import merge
-from backsolve.physics.resistivity.survey.screening import require_values, screen, screen_geometry, with_errors
+from backsolve.physics.resistivity.survey.screening import require_values, screen, screen_without_factors, with_errors
 
 _RING = (
     "The electrodes form a ring. If they are on the rim of a body, invert with --closed or its --mesh, whose own "
@@ -44,7 +43,8 @@ def describe(file: SurveyFile) -> Description:
     outline = file.format, dimension(survey), len(survey.electrodes), file.rows
     try:
         if _is_ring(survey):
-            survey = _of_ring(survey)
+            require_values(survey)
+            survey = screen_without_factors(survey)
             return Description(*outline, len(survey.readings), None, (*survey.notes, _RING))
         survey = screen(survey)
         count, median = len(survey.readings), float(np.median(apparent_resistivities(survey)))
@@ -56,16 +56,6 @@ def describe(file: SurveyFile) -> Description:
 
 def _is_ring(survey: Survey) -> bool:
     return survey.buried is None and ring_doubt(survey)
-
-
-def _of_ring(survey: Survey) -> Survey:
-    """Screened as far as that needs no geometric factors."""
-    require_values(survey)
-    survey = screen_geometry(survey)
-    values = survey.apparent_resistivity if survey.resistance is None else survey.resistance
-    assert values is not None
-    with np.errstate(all="ignore"):
-        return merge(survey.without(~np.isfinite(values) | (values == 0.0), "the value is zero, or not finite"))
 
 
 def save_picture(survey: Survey, path: Path, title: str) -> None:

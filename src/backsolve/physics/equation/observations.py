@@ -46,22 +46,7 @@ class Readout:
 
     shape: tuple[int, ...]
     complex: bool
-    gradient: bool
     components: tuple[int, ...]
-
-    @classmethod
-    def of(cls, discretization: Discretization, state: str | None, component: int | None, gradient: bool) -> "Readout":
-        """Of a state, or one of its components, or the gradient of either."""
-        chosen, symbols = discretization.weak.states.chosen(state), discretization.weak.symbols
-        fields, shape = np.reshape(chosen.fields, (chosen.size, -1)), chosen.shape
-        if component is not None:
-            if not chosen.shape or not isinstance(component, Integral) or not 0 <= component < chosen.size:
-                has = f"has the components 0 to {chosen.size - 1}" if chosen.shape else "is a scalar"
-                raise InputError(f"there is no component {component!r}, for {chosen.name} {has}")
-            fields, shape = fields[[component]], ()
-        slopes = range(1, 1 + discretization.basis.mesh.dimension) if gradient else [0]
-        components = tuple(symbols.component(int(f), a) for parts in fields for a in slopes for f in parts)
-        return cls((*shape, *[len(slopes)] * gradient), chosen.complex, gradient, components)
 
     @property
     def entries(self) -> int:
@@ -138,7 +123,18 @@ def probe(basis: Basis, sites: ObservationSites, components: Sequence[int] = (0,
 
 
 def readout_of(discretization: Discretization, observations: Observations) -> Readout:
-    return Readout.of(discretization, observations.state, observations.component, bool(observations.gradient))
+    """Of a state, or one of its components, or the gradient of either."""
+    component, gradient = observations.component, bool(observations.gradient)
+    chosen, symbols = discretization.weak.states.chosen(observations.state), discretization.weak.symbols
+    fields, shape = np.reshape(chosen.fields, (chosen.size, -1)), chosen.shape
+    if component is not None:
+        if not chosen.shape or not isinstance(component, Integral) or not 0 <= component < chosen.size:
+            has = f"has the components 0 to {chosen.size - 1}" if chosen.shape else "is a scalar"
+            raise InputError(f"there is no component {component!r}, for {chosen.name} {has}")
+        fields, shape = fields[[component]], ()
+    slopes = range(1, 1 + discretization.basis.mesh.dimension) if gradient else [0]
+    components = tuple(symbols.component(int(f), a) for parts in fields for a in slopes for f in parts)
+    return Readout((*shape, *[len(slopes)] * gradient), chosen.complex, components)
 
 
 def sample(discretization: Discretization, observations: Observations, readout: Readout | None = None) -> Sampling:

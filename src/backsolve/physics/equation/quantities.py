@@ -90,10 +90,8 @@ def find_quantity(discretization: Discretization, observations: Observations) ->
     if sites.matrix is not None:
         raise InputError("a quantity is observed at points or over a region, not through a matrix")
     cells, reference = sites.cells.repeat(count)[:, None], sites.reference.repeat(count, axis=0)[:, None]
-    weights, readout = (
-        np.tile(np.eye(count), (len(sites.cells), 1))[:, None],
-        Readout(shape, complex_, False, (0,) * count),
-    )
+    weights = np.tile(np.eye(count), (len(sites.cells), 1))[:, None]
+    readout = Readout(shape, complex_, (0,) * count)
     return Quantity(sites, readout, expressions, cells, reference, weights, np.zeros((1, 1)))
 
 

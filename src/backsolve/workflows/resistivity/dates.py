@@ -11,8 +11,8 @@ from backsolve.physics.resistivity.meshing.burial import nearest_distances
 from backsolve.physics.resistivity.survey.data import POLE, Survey
 from backsolve.physics.resistivity.survey.halfspace import buried
 from backsolve.physics.resistivity.survey.joining import with_axes
-from backsolve.physics.resistivity.survey.repeats import equivalent_readings, merge
-from backsolve.physics.resistivity.survey.screening import screen_geometry
+from backsolve.physics.resistivity.survey.repeats import equivalent_readings
+from backsolve.physics.resistivity.survey.screening import screen_without_factors
 
 _SAME_PLACE = 0.25  # of the distance to the next electrode
 
@@ -36,21 +36,11 @@ def matched(plan: Survey, surveys: Sequence[Survey], first_number: int) -> list[
     dates = []
     for number, given in enumerate(surveys, first_number):
         try:
-            plan, rows, signs = _extended(plan, survey := _usable(given))
+            plan, rows, signs = _extended(plan, survey := screen_without_factors(given))
         except InputError as error:
             raise InputError(f"date {number}: {error}") from None
         dates.append(Date(number, survey, plan, rows, signs))
     return dates
-
-
-def _usable(survey: Survey) -> Survey:
-    """One reading for each set of four electrodes that has a value."""
-    survey = screen_geometry(survey)
-    values = survey.apparent_resistivity if survey.resistance is None else survey.resistance
-    if values is None:
-        raise InputError("the survey has no measured values: it needs r, rhoa, or u and i")
-    with np.errstate(all="ignore"):
-        return merge(survey.without(~np.isfinite(values) | (values == 0.0), "the value is zero, or not finite"))
 
 
 def _extended(plan: Survey, survey: Survey) -> tuple[Survey, Indices, Array]:

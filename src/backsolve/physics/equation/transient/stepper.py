@@ -6,6 +6,7 @@ no stencil for ū, it is the step's own state.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -61,16 +62,15 @@ class StepLinearization:
 
     def apply(self, kind: str, block: Array, transposed: bool = False) -> Array:
         """The derivative by an operand, or its transpose, times a block, which may have a third axis."""
-        matrices = self._transposed(kind) if transposed else self.lagged[kind]
+        matrices = (self._transposes if transposed else self.lagged)[kind]
         if len(matrices) == 1:
             return np.asarray(matrices[0] @ block.reshape(len(block), -1)).reshape(block.shape)
         return np.stack([matrix @ block[:, index] for index, matrix in enumerate(matrices)], axis=1)
 
-    def _transposed(self, kind: str) -> list[Sparse]:
+    @cached_property
+    def _transposes(self) -> dict[str, list[Sparse]]:
         """They are views, which are kept, for making one takes as long as a small product."""
-        if kind not in (kept := self.__dict__.setdefault("_transposes", {})):
-            kept[kind] = [matrix.T for matrix in self.lagged[kind]]
-        return list(kept[kind])
+        return {kind: [matrix.T for matrix in matrices] for kind, matrices in self.lagged.items()}
 
     def subtract_past(self, rhs: Array, stencils: Stencils, step: int, window: StateWindow) -> None:
         """Take from `rhs` what the earlier states in the window add to F."""

@@ -10,7 +10,8 @@ from backsolve.mesh.locate import OutsideMeshError, locate
 from backsolve.mesh.mesh import Mesh
 from backsolve.mesh.space import format_point
 from backsolve.physics.resistivity.bodies.rings import flat_axis, neighbour_distance
-from backsolve.physics.resistivity.survey.data import POLE, Survey
+from backsolve.physics.resistivity.meshing.burial import in_use
+from backsolve.physics.resistivity.survey.data import Survey
 
 # Over the spacing of the electrodes: how far one may lie from the boundary, inside and outside, and be moved onto it.
 _INSIDE, _OUTSIDE = 0.05, 0.5
@@ -39,7 +40,7 @@ class Placement:
 
 def place(survey: Survey, mesh: Mesh) -> Placement:
     """Find the electrodes that are used. Those close to the boundary are moved onto it."""
-    used = np.setdiff1d(survey.readings, [POLE])
+    used = in_use(survey)
     electrodes = _in_mesh_coordinates(survey.electrodes, used, mesh).copy()
     points = electrodes[used]
     spacing = neighbour_distance(np.unique(points, axis=0))

@@ -14,6 +14,7 @@ from backsolve.physics.resistivity.survey.repeats import alike, merge
 
 DEFAULT_ERROR = 0.03
 _SMALL_ERROR, _LARGE_ERROR = 0.005, 0.15  # the range of plausible median errors
+_NO_VALUES = "the survey has no measured values: it needs r, rhoa, or u and i"
 
 
 def _places(survey: Survey) -> Array:
@@ -64,7 +65,17 @@ def require_values(survey: Survey) -> None:
     if survey.resistance is None and survey.apparent_resistivity is None:
         if survey.ip is not None:
             raise InputError("the survey has only IP values; give the file of its potentials with it")
-        raise InputError("the survey has no measured values: it needs r, rhoa, or u and i")
+        raise InputError(_NO_VALUES)
+
+
+@np.errstate(all="ignore")
+def screen_without_factors(survey: Survey) -> Survey:
+    """One reading for each set of four electrodes that has a value: the screening that needs no geometric factors."""
+    survey = screen_geometry(survey)
+    values = survey.apparent_resistivity if survey.resistance is None else survey.resistance
+    if values is None:
+        raise InputError(_NO_VALUES)
+    return merge(survey.without(~np.isfinite(values) | (values == 0.0), "the value is zero, or not finite"))
 
 
 @np.errstate(all="ignore")
