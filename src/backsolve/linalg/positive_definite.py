@@ -14,6 +14,9 @@ _LARGEST_FACTORED = 20_000  # unknowns in 3D, where the work of factoring grows 
 class BlockSolver(Protocol):
     """A direct or iterative solver for a positive definite matrix."""
 
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        """Solve for a vector, or for any number of columns."""
+
     def solve_block(self, rhs: Array, guess: Array | None = None) -> Array:
         """Solve for a vector, or for a block of `simd.WIDTH` columns. An iterative solver starts from `guess`."""
 

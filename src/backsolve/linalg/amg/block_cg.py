@@ -12,7 +12,7 @@ import numpy as np
 
 from backsolve.arrays import Array, Indices, Sparse
 from backsolve.errors import SolveError
-from backsolve.kernels.simd import GROUP, rows_of, zeros
+from backsolve.kernels.simd import GROUP, WIDTH, rows_of, zeros
 from backsolve.linalg.amg import sweeps
 from backsolve.linalg.amg.coarsening import coarsen
 from backsolve.linalg.amg.sweeps import ALPHA, BETA, PRODUCT, SCALE, SOLUTION_STEP
@@ -74,6 +74,21 @@ class AlgebraicMultigridCG:
         self._levels = threads.each(lambda each: _split_matrix(each, self._scale), matrices[:-1])
         self._operator = self._levels[0] if surrogate is None else _split_matrix(matrix, self._scale)
         self._coarsest = np.linalg.pinv(self._scale * matrices[-1].toarray(), rcond=1e-14, hermitian=True)
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        """Solve for a vector or for any number of columns, whose blocks are divided among the threads."""
+        columns = rhs.reshape(len(rhs), -1)
+        if columns.shape[1] == 1:
+            return self.solve_block(np.ascontiguousarray(columns[:, 0], dtype=float)).reshape(rhs.shape)
+        solution = np.empty(columns.shape)
+
+        def solve_from(first: int) -> None:
+            block, given = zeros((len(rhs), WIDTH), float), columns[:, first : first + WIDTH]
+            block[:, : given.shape[1]] = given
+            solution[:, first : first + WIDTH] = self.solve_block(block)[:, : given.shape[1]]
+
+        threads.each(solve_from, range(0, columns.shape[1], WIDTH))
+        return solution.reshape(rhs.shape)
 
     def solve_block(self, rhs: Array, guess: Array | None = None) -> Array:
         """Solve for a vector, or for one block of `simd.WIDTH` columns, on the calling thread."""
