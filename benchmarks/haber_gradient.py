@@ -52,7 +52,7 @@ def bandwidths():
     mesh = cases.cube(65)
     network = bs.InsulatedBox(mesh, cases.large_survey()[0])._network
     solver = network.solver(cases.peaks(mesh.centres.T))
-    rhs = simd.zeros((solver.sizes[0], simd.WIDTH), float)
+    rhs = simd.zeros((solver.hierarchy.sizes[0], simd.WIDTH), float)
     rhs[np.random.default_rng(0).choice(len(rhs), (2, simd.WIDTH)), np.arange(simd.WIDTH)] = [[1.0], [-1.0]]
     seconds = _fastest(lambda: threads.each(solver.solve_block, [rhs] * threads.count()), 3)
     row = 4 * simd.WIDTH
@@ -62,10 +62,10 @@ def bandwidths():
     # Down, a level reads b, writes x and adds to the coarse b. Up, it reads b and the coarse x, and updates x.
     cycle = sum(
         2 * matrix + fine * (5 * row + 16 * simd.GROUP) + 4 * coarse * row
-        for matrix, fine, coarse in zip(matrices, solver.sizes, solver.sizes[1:], strict=False)
+        for matrix, fine, coarse in zip(matrices, solver.hierarchy.sizes, solver.hierarchy.sizes[1:], strict=False)
     )
     # CG updates the direction, its image, the residual and the solution, which is in double precision.
-    moved = (solver.iterations + 1) * cycle + solver.iterations * (matrices[0] + 10 * row * solver.sizes[0])
+    moved = (solver.iterations + 1) * cycle + solver.iterations * (matrices[0] + 10 * row * solver.hierarchy.sizes[0])
     x, y = np.ones((2, 2**25))
     streaming = _fastest(lambda: threads.each(lambda s: np.add(x[s], y[s], out=x[s]), threads.chunks(len(x))), 5)
     return threads.count() * moved / seconds / 1e9, 3 * x.nbytes / streaming / 1e9

@@ -103,10 +103,10 @@ class JointModel:
         known = [each for each in told if each is not None]
         if len(known) < len(told):
             return None
-        largest = max(known, key=lambda each: each.entries)
-        steps = round(sum(each.steps * each.entries for each in known) / largest.entries)
+        largest = max(known, key=lambda each: each.solver.solve)
+        steps = round(sum(each.steps * each.solver.solve for each in known) / largest.solver.solve)
         linear = all(each.linear for each in known) and all(each.outer is None for each in self._sets)
-        return replace(largest, steady=False, source=False, linear=linear, steps=steps)
+        return replace(largest, steady=False, source=False, linear=linear, steps=steps, fields=0.0)
 
     def present(self, result: Result) -> Result:
         """The result with its predictions as the models made them, and each data set's chi2."""

@@ -5,14 +5,18 @@ A state u holds all experiments, in an array whose shape is the model's own affa
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 
 from backsolve.arrays import Array, Indices, Operator, Sparse
 from backsolve.inverse.maps import Maps
 from backsolve.inverse.observations import Observations
+from backsolve.linalg.solver_costs import SolverCost
 from backsolve.mesh.space import Space
+
+if TYPE_CHECKING:
+    from backsolve.inverse.source_problem import SourceProblem
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +135,31 @@ class HasStates(Protocol):
         """Each state by name, at the mesh's vertices."""
 
 
+class CoarseSensitivity(Protocol):
+    """J on a coarse grid, as Q F: a sparse `observation` operator Q on the states that F solves for."""
+
+    @property
+    def observation(self) -> Sparse:
+        """Q, with a row for each datum."""
+
+    def forward(self, changes: Array) -> Array:
+        """F times each column."""
+
+    def adjoint(self, loads: Array) -> Array:
+        """Fᵀ times each column."""
+
+    def source_problem(self, normal: Sparse) -> "SourceProblem | None":
+        """The steady equations behind F, with this Hessian of the misfit in the states. None if there are none."""
+
+
+@runtime_checkable
+class Projectable(Protocol):
+    """A response whose sensitivity can be projected onto a coarse grid."""
+
+    def projected(self, lines: Sequence[Array], variables: Sparse) -> CoarseSensitivity | None:
+        """The sensitivity by v, where δm = `variables` v, with the states on the tensor grid that has these lines."""
+
+
 @dataclass(frozen=True)
 class Structure:
     """What decides the cost of the methods that work on a model's matrices."""
@@ -143,14 +172,17 @@ class Structure:
     linear: bool
     """Whether the data are linear in the unknown, as in that of a source or an initial state."""
     steps: int
-    """Of time; 1 if it is steady."""
+    """The number of time steps, or 1 for a steady equation."""
     matrices: int
     """In each step: one for all experiments, or one for each."""
-    entries: float
-    flops: float
-    """Of the factors of one matrix."""
+    solver: SolverCost
+    """The cost of the solver that the model uses for one matrix."""
+    factors: SolverCost
+    """The cost of that matrix's factors, whether they are used or not."""
     saddle_point: bool = False
     """Whether the matrix has a block of zeros on its diagonal."""
+    fields: float = 0.0
+    """The unknowns of the state at each vertex of a coarse grid; zero if the responses are not `Projectable`."""
 
 
 @runtime_checkable

@@ -25,8 +25,10 @@ from backsolve.inverse.model import (
 from backsolve.inverse.penalty import Penalty
 from backsolve.inverse.problem import HUBER_THRESHOLD, Problem, data_sets, plain_data_set
 from backsolve.inverse.result import Result
+from backsolve.linalg.accuracy import allowing
 from backsolve.parallel import ranks
 
+_GRADIENT = 1e-9  # the error of its adjoint solve, for near a minimizer the regularizer's gradient cancels most of it
 _BLOCK_ENTRIES = 2**23  # of the states that are solved for together
 
 
@@ -137,7 +139,7 @@ class Point:
             index = int(np.argmin(np.isfinite(self.parameter)))
             raise SolveError(f"{objective.space.describe(index)} is {self.parameter[index]}")
         objective.solves += 1
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"), allowing(0.0):
             self.response = objective.respond(self.parameter, previous)
             self.predicted = self.response.predicted
             self.fit = objective.misfit.at(self.predicted, self.parameter)
@@ -251,7 +253,8 @@ class Point:
     def _by_parameter(self) -> Array:
         """The misfit's total derivative by m."""
         self.objective.solves += 1
-        return self.response.transpose(self.fit.gradient) + self._explicit_gradient
+        with allowing(_GRADIENT):
+            return self.response.transpose(self.fit.gradient) + self._explicit_gradient
 
     @cached_property
     def exact_gradient(self) -> Array:

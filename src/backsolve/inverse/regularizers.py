@@ -111,13 +111,17 @@ class _OnGradient:
     weights: Spatial = 1.0
     directions: Sequence[float] | None = None
 
-    def _scales(self, part: Part, gradient: Gradient) -> tuple[Array, Array]:
-        """The quadrature weight at each point, and the factor on each component's square."""
+    def _directions(self, part: Part) -> Array:
         dimension = part.points.shape[1]
         directions = np.ones(dimension) if self.directions is None else np.asarray(self.directions, float)
         if directions.shape != (dimension,) or not (np.isfinite(directions) & (directions > 0)).all():
             raise InputError(f"directions must be {dimension} positive numbers, not {self.directions}")
-        return gradient.weights * gradient.average(_weights(part, self.weights)), gradient.stretch(directions)
+        return directions
+
+    def _scales(self, part: Part, gradient: Gradient) -> tuple[Array, Array]:
+        """The quadrature weight at each point, and the factor on each component's square."""
+        stretch = gradient.stretch(self._directions(part))
+        return gradient.weights * gradient.average(_weights(part, self.weights)), stretch
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -141,9 +145,7 @@ class H1(_OnGradient):
     def bind(self, part: Part) -> Term | None:
         if part.gradient is None:
             return QuadraticTerm(self.mass * _mass(part, self.weights)) if self.mass else None
-        weights, stretch = self._scales(part, part.gradient)
-        axes = range(len(stretch))
-        matrix = part.gradient.matrix([[weights * stretch[i] if i == j else None for j in axes] for i in axes])
+        matrix = part.gradient.stiffness(_weights(part, self.weights), self._directions(part))
         return (
             QuadraticTerm(matrix + self.mass * _mass(part, self.weights)) if self.mass else QuadraticTerm(matrix, True)
         )
@@ -282,7 +284,10 @@ def _weights(part: Part, weights: Spatial) -> Array:
 
 
 def _mass(part: Part, weights: Spatial) -> Sparse:
-    roots = sparse.diags_array(np.sqrt(_weights(part, weights)))
+    values = _weights(part, weights)
+    if not np.ptp(values):
+        return values[0] * part.mass
+    roots = sparse.diags_array(np.sqrt(values))
     return (roots @ part.mass @ roots).tocsr()
 
 

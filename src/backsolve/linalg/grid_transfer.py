@@ -9,7 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from backsolve.arrays import Array, Indices, Sparse
+from backsolve.parallel import threads
 
+_PIECE = 2**19  # entries of a restriction that are multiplied at once, which bounds the intermediate product
 _ON_LINE = 1e-9  # of a cell: a point this near a grid line lies on it
 
 
@@ -86,3 +88,27 @@ def prolongation_from_grid(
     matrix = interpolation(lines, points)[:, kept]
     matrix.data /= np.repeat(matrix.sum(axis=1), np.diff(matrix.indptr))
     return matrix, kept
+
+
+def galerkin(left: Sparse, matrix: Sparse, right: Sparse) -> Sparse:
+    """leftᵀ × matrix × right, whose rows are divided among the threads."""
+    restriction = left.T.tocsr()
+    pieces = max(len(threads.chunks(left.shape[1], least=200)), left.nnz // _PIECE)
+    ends = np.linspace(0, left.shape[1], pieces + 1).astype(int)
+    parts = threads.each(lambda i: restriction[ends[i] : ends[i + 1]] @ matrix @ right, range(pieces))
+    return sparse.vstack(parts, format="csr")
+
+
+def prolongation_of_fields(lines: Sequence[Array], points: Array, fields: Indices) -> tuple[Sparse, Array]:
+    """Interpolation from the grid for each field by itself, and the grid indices of each coarse unknown.
+
+    A point of the field −1 gets a row of zeros.
+    """
+    blocks, positions = [sparse.csr_array((len(points), 0))], [np.empty((0, len(lines)))]
+    for field in np.flatnonzero(np.bincount(fields + 1)[1:]):
+        own = fields == field
+        matrix, kept = prolongation_from_grid(lines, points[own])
+        starts = matrix.indptr[np.append(0, np.cumsum(own))]
+        blocks.append(sparse.csr_array((matrix.data, matrix.indices, starts), shape=(len(points), len(kept))))
+        positions.append(np.transpose(node_indices(lines, kept)))
+    return blocks[1] if len(blocks) == 2 else sparse.hstack(blocks, format="csr"), np.vstack(positions)

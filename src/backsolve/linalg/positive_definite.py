@@ -3,12 +3,15 @@
 from functools import cached_property
 from typing import Protocol
 
-import numpy as np
-
 from backsolve.arrays import Array, Sparse
 from backsolve.linalg.direct.multifrontal import Analysis
 
 _LARGEST_FACTORED = 20_000  # unknowns in 3D, where the work of factoring grows as their square
+
+
+def is_factored(size: int, dimension: int) -> bool:
+    """Whether a positive definite matrix with this many unknowns is factored, and not left to multigrid."""
+    return dimension < 3 or size <= _LARGEST_FACTORED
 
 
 class BlockSolver(Protocol):
@@ -26,7 +29,7 @@ class PositiveDefinitePattern:
 
     def __init__(self, pattern: Sparse, positions: Array, tolerance: float) -> None:
         self.pattern, self._positions, self._tolerance = pattern, positions, tolerance
-        self.direct = positions.shape[1] < 3 or len(positions) <= _LARGEST_FACTORED
+        self.direct = is_factored(*positions.shape[:2])
 
     @cached_property
     def analysis(self) -> Analysis:
@@ -40,10 +43,8 @@ class PositiveDefinitePattern:
         if self.direct:
             return self.analysis.cholesky(matrix.data)
         from backsolve.linalg.amg.block_cg import AlgebraicMultigridCG
+        from backsolve.linalg.amg.hierarchy import Hierarchy, within_fields
 
-        surrogate = None
-        if components is not None:
-            surrogate = matrix.copy()
-            surrogate.data *= components[surrogate.indices] == np.repeat(components, np.diff(surrogate.indptr))
-            surrogate.eliminate_zeros()
-        return AlgebraicMultigridCG(matrix, self._tolerance, surrogate)
+        if components is None:
+            return AlgebraicMultigridCG(matrix, self._tolerance)
+        return AlgebraicMultigridCG(matrix, self._tolerance, Hierarchy(within_fields(matrix, components)), True)

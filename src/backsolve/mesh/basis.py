@@ -35,6 +35,8 @@ class Basis:
     @cached_property
     def points(self) -> Array:
         """Where each unknown lies. The mesh's vertices come first, unless the degree is 0."""
+        if self.unknowns is self.mesh.cells and self.size == len(self.mesh.points):
+            return np.array(self.mesh.points, dtype=float)
         points = np.empty((self.size, self.mesh.dimension))
         points[self.unknowns] = self.mesh.element.values(self.element.nodes) @ self.mesh.points[self.mesh.cells]
         if self.element.degree > 0:
@@ -44,9 +46,10 @@ class Basis:
     @cached_property
     def positions(self) -> Array:
         """The coordinates for nested dissection: those of each unknown's first cell, so cuts follow cells' sides."""
-        first_cell = np.full(self.size, len(self.unknowns))
-        np.minimum.at(first_cell, self.unknowns.ravel(), np.arange(self.unknowns.size) // self.unknowns.shape[1])
-        return np.take(self.mesh.positions, first_cell, axis=0)
+        first_cell, cells = np.full(self.size, len(self.unknowns)), np.arange(len(self.unknowns))
+        for corner in self.unknowns.T:
+            np.minimum.at(first_cell, corner, cells)
+        return self.mesh.positions_of(first_cell)
 
     @property
     def fields(self) -> Sequence["Basis"]:

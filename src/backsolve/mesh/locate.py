@@ -10,6 +10,7 @@ from backsolve.mesh.mesh import Mesh
 from backsolve.mesh.space import format_point, on_points
 
 _SLACK = 1e-7  # of a cell
+_MANY_CELLS = 50_000  # below this a tree of all cells takes only hundredths of a second
 
 
 def as_points(given: Any, dimension: int, what: str) -> Array:
@@ -82,16 +83,28 @@ def _search_grid(mesh: Mesh, shape: tuple[int, ...], points: Array) -> Indices:
 
 
 def _search_unstructured(mesh: Mesh, points: Array) -> Indices:
-    """The cell of each point: try those with the nearest centres, and for the few points left, all cells."""
+    """The cell of each point: try those with the nearest centres, and for the few points left, all cells.
+
+    A few points in a large mesh are first sought in the cells about their nearest vertices, for a tree of all cells
+    would take seconds to build.
+    """
     from scipy.spatial import KDTree
 
-    tree, total = KDTree(mesh.centres), len(mesh.cells)
-    cells, lost = np.zeros(len(points), dtype=np.int64), np.arange(len(points))
-    for tried in (min(6, total), min(48, total)):
-        near = tree.query(points[lost], tried)[1].reshape(len(lost), tried)
-        excess = _reference(mesh, near, points[lost, None])[1]
-        cells[lost] = near[np.arange(len(lost)), excess.argmin(axis=1)]
-        lost = lost[excess.min(axis=1) > _SLACK]
+    total, cells, lost = len(mesh.cells), np.zeros(len(points), dtype=np.int64), np.arange(len(points))
+    searches = [np.arange(total)]
+    if total > _MANY_CELLS and total > 200 * len(points):
+        marked = np.zeros(len(mesh.points), dtype=bool)
+        marked[KDTree(mesh.points, balanced_tree=False).query(points, 4)[1]] = True
+        searches.insert(0, np.flatnonzero(marked[mesh.cells].any(axis=1)))
+    for among in searches:
+        tree = KDTree(mesh.centres if len(among) == total else mesh.centres_of(among))
+        for tried in (min(6, len(among)), min(48, len(among))):
+            near = among[tree.query(points[lost], tried)[1].reshape(len(lost), tried)]
+            excess = _reference(mesh, near, points[lost, None])[1]
+            cells[lost] = near[np.arange(len(lost)), excess.argmin(axis=1)]
+            lost = lost[excess.min(axis=1) > _SLACK]
+        if not len(lost):
+            break
     for index in lost:
         excess = _reference(mesh, np.arange(total), points[index])[1]
         cells[index] = excess.argmin()

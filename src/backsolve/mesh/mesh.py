@@ -15,6 +15,7 @@ from backsolve.limits import require_cells
 from backsolve.mesh.element import Element
 
 _TINY = 1e-30
+_BATCH = 2**13  # cells whose geometry is worked out together, few enough to stay in the cache
 _SIDES = {
     1: ("left", "right"),
     2: ("left", "right", "bottom", "top"),
@@ -52,31 +53,51 @@ class Mesh:
     @cached_property
     def centres(self) -> Array:
         """The centroid of each cell: (cells, dimension)."""
-        return np.asarray(self.points[self.cells].mean(axis=1))
+        return np.concatenate([self.centres_of(cells) for cells in self._batches()])
 
-    @cached_property
+    def centres_of(self, cells: Indices | slice) -> Array:
+        """The centroids of some cells."""
+        return np.asarray(self.points[self.cells[cells]].mean(axis=1))
+
+    def _batches(self) -> list[slice]:
+        return [slice(first, first + _BATCH) for first in range(0, max(len(self.cells), 1), _BATCH)]
+
+    def _jacobians_of(self, cells: slice) -> Array:
+        """The Jacobians of some cells, with the cells last: (dimension, dimension, cells)."""
+        slopes = self.element.gradients(Element(self.dimension, self.element.box, 0).nodes)[:, 0]
+        corners = np.ascontiguousarray(self.points.take(self.cells[cells].T, axis=0).transpose(2, 0, 1), dtype=float)
+        return np.asarray(slopes[:, 1:] @ (corners[:, 1:] - corners[:, :1]))
+
+    @property
     def jacobians(self) -> Array:
         """d(position) / d(reference position): (cells, dimension, dimension)."""
-        centre = Element(self.dimension, self.element.box, 0).nodes
-        corners = self.points[self.cells]
-        slopes = self.element.gradients(centre)[:, 0]
-        return np.asarray((corners - corners[:, :1]).transpose(0, 2, 1) @ slopes.T)
+        return np.concatenate([self._jacobians_of(cells).transpose(2, 0, 1) for cells in self._batches()])
 
     @cached_property
     def inverse_jacobians(self) -> Array:
-        return np.linalg.inv(self.jacobians)
+        """The inverse of each cell's Jacobian. One entry of all cells lies together in memory."""
+        inverses = np.empty((self.dimension, self.dimension, len(self.cells)))
+        for cells in self._batches():
+            adjugates, determinants = _adjugates(self._jacobians_of(cells))
+            np.divide(adjugates, determinants, out=inverses[:, :, cells])
+        return inverses.transpose(2, 0, 1)
 
     @cached_property
     def volumes(self) -> Array:
         """The length, area or volume of each cell."""
-        return np.asarray(np.abs(np.linalg.det(self.jacobians)) * self.element.volume)
+        determinants = np.concatenate([_adjugates(self._jacobians_of(cells))[1] for cells in self._batches()])
+        return np.asarray(np.abs(determinants) * self.element.volume)
 
     @cached_property
     def positions(self) -> Array:
         """Each cell in the coordinates that nested dissection cuts: its indices in a grid, else its centre."""
+        return self.centres if self.shape is None else self.positions_of(np.arange(len(self.cells)))
+
+    def positions_of(self, cells: Indices) -> Array:
+        """The `positions` of some cells."""
         if self.shape is None:
-            return self.centres
-        return np.column_stack(np.unravel_index(np.arange(len(self.cells)), self.shape, order="F")) * 1.0
+            return self.centres_of(cells)
+        return np.column_stack(np.unravel_index(cells, self.shape, order="F")) * 1.0
 
     def split_facets(self, facets: Indices) -> tuple[Indices, Indices]:
         """Each facet's cell, and its place in that cell."""
@@ -95,19 +116,45 @@ class Mesh:
     @cached_property
     def inner_facets(self) -> Indices:
         """The facets that two cells share, as each of them numbers it: (2, count)."""
-        vertices = np.sort(self.facet_vertices(np.arange(len(self.cells) * len(self.element.facet_nodes))))
+        return self._twins(np.arange(len(self.cells) * len(self.element.facet_nodes)))
+
+    def _twins(self, facets: Indices) -> Indices:
+        """The pairs among these facets that have the same vertices: (2, count)."""
+        vertices = np.sort(self.facet_vertices(facets))
         order = np.lexsort(vertices.T[:3])
         twins = np.flatnonzero((vertices[order[1:]] == vertices[order[:-1]]).all(axis=1))
-        return np.array([order[twins], order[twins + 1]])
+        return facets[np.array([order[twins], order[twins + 1]])]
 
     @cached_property
     def outer_facets(self) -> Indices:
-        """The facets on the boundary."""
+        """The facets on the boundary.
+
+        Sorting all facets would take most of a large mesh's set-up. So each adds a hash of its vertices, by exclusive
+        or, to the lowest of them. The two sides of an inner facet cancel, and only where something is left is sorted.
+        """
         if self.shape is not None:
             return np.concatenate([self.boundaries[side] for side in _SIDES[self.dimension]])
-        outer = np.ones(len(self.cells) * len(self.element.facet_nodes), dtype=bool)
-        outer[self.inner_facets] = False
-        return np.flatnonzero(outer)
+        codes = np.random.default_rng(0).integers(0, 2**64, len(self.points), dtype=np.uint64) | np.uint64(1)
+        left, lowest = np.zeros_like(codes), []
+        for cells in self._batches():
+            vertices = np.ascontiguousarray(self.cells[cells].T)[self.element.facet_nodes.T]
+            lowest.append(vertices.min(axis=0).astype(np.int32))
+            np.bitwise_xor.at(left, lowest[-1].ravel(), codes[vertices].prod(axis=0).ravel())
+        unpaired = left != 0
+        near = np.flatnonzero(np.concatenate([unpaired[each].T for each in lowest]))
+        return near[~np.isin(near, self._twins(near))]
+
+
+def _adjugates(matrices: Array) -> tuple[Array, Array]:
+    """The adjugates and the determinants of matrices of up to three rows, whose last axis counts them."""
+    size, adjugates = len(matrices), np.ones_like(matrices)
+    for i, j in np.ndindex(size, size):
+        if size == 2:
+            adjugates[j, i] = (-1) ** (i + j) * matrices[1 - i, 1 - j]
+        elif size == 3:
+            second, third = matrices[i - 2], matrices[i - 1]
+            adjugates[j, i] = second[j - 2] * third[j - 1] - second[j - 1] * third[j - 2]
+    return adjugates, (matrices[0] * adjugates[:, 0]).sum(axis=0)
 
 
 def grid(
@@ -154,7 +201,7 @@ def grid(
 def _kuhn(boxes: Mesh) -> Mesh:
     """Kuhn's triangulation: a simplex for each path along the edges from a box's lowest corner to its highest."""
     paths = np.array([np.cumsum([0, *(1 << axis for axis in order)]) for order in permutations(range(boxes.dimension))])
-    mesh = Mesh(boxes.points, boxes.cells[:, paths].reshape(-1, boxes.dimension + 1))
+    mesh = Mesh(boxes.points, boxes.cells.take(paths, axis=1).reshape(-1, boxes.dimension + 1))
     corners = paths[:, mesh.element.facet_nodes].reshape(-1, boxes.dimension)  # of all the facets in a box
     boundaries = {}
     for name, facets in boxes.boundaries.items():

@@ -19,14 +19,17 @@ class NodalGradient:
     def __init__(self, basis: Basis, rule: Quadrature) -> None:
         self._basis, self._rule = basis, rule
         self._axes = range(1, basis.mesh.dimension + 1)
-        self.weights = rule.weights.ravel()
+
+    @cached_property
+    def weights(self) -> Array:
+        return self._rule.weights.ravel()
 
     def _at(self, values: Array, component: int) -> Array:
-        return np.broadcast_to(self._rule.evaluate(self._basis, values, component), self._rule.weights.shape).ravel()
+        return np.broadcast_to(self._rule.evaluate(self._basis, values, component), self._rule.shape).ravel()
 
     def _density(self, weighted: Array) -> Array:
         """Values that include the quadrature weights, without them and as (cells, points in each)."""
-        return np.asarray(weighted / self.weights).reshape(self._rule.weights.shape)
+        return np.asarray(weighted / self.weights).reshape(self._rule.shape)
 
     def average(self, values: Array) -> Array:
         return self._at(values, 0)
@@ -45,10 +48,21 @@ class NodalGradient:
         densities = {(a, b): self._density(entry) for a, b, entry in entries if entry is not None}
         return assemble(self._rule, self._basis, densities)
 
+    def stiffness(self, weights: Array, directions: Array) -> Sparse:
+        basis, uniform = self._basis, not np.ptp(weights)
+        values = basis.pattern.zeros()
+        for piece in self._rule.pieces():
+            at_points = weights[0] if uniform else piece.evaluate(basis, weights)
+            densities = {(axis, axis): directions[axis - 1] * at_points for axis in self._axes}
+            piece.assemble(basis.pattern, basis, basis, densities, values)
+        return basis.pattern.matrix(values)
+
 
 def assemble(rule: Quadrature, basis: Basis, densities: Mapping[tuple[int, int], Array | float]) -> Sparse:
     """The matrix of Σ ∫ densities[a, b] ∂_a φᵢ ∂_b φⱼ, where ∂_0 stands for the value itself."""
-    return basis.pattern.matrix(basis.pattern.values(rule.local(basis, basis, densities), rule.cells))
+    values = basis.pattern.zeros()
+    rule.assemble(basis.pattern, basis, basis, densities, values)
+    return basis.pattern.matrix(values)
 
 
 class NodePart:

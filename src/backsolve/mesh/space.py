@@ -36,6 +36,9 @@ class Gradient(Protocol):
     def matrix(self, tensor: Sequence[Sequence[Array | None]]) -> Sparse:
         """The matrix of v → transpose(tensor · apply(v)). None stands for zero."""
 
+    def stiffness(self, weights: Array, directions: Array) -> Sparse:
+        """The matrix of ∫ w Σ directions_i (∂v/∂x_i)², for a field w of `weights`."""
+
 
 class FaceGradient:
     """Differences across the faces between cells. The sum of |gradient| × weight is the exact total variation.
@@ -85,6 +88,9 @@ class FaceGradient:
 
     def matrix(self, tensor: Sequence[Sequence[Array | None]]) -> Sparse:
         return (self._difference.T @ sparse.diags_array(tensor[0][0]) @ self._difference).tocsr()
+
+    def stiffness(self, weights: Array, directions: Array) -> Sparse:
+        return self.matrix([[self.weights * self.average(weights) * self.stretch(directions)[0]]])
 
     def in_cells(self, volumes: Array) -> list[Sparse]:
         """For each axis, the matrix that gives the derivative in each cell: the mean of those across its faces."""

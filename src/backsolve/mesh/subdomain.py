@@ -77,8 +77,8 @@ class MeshSubdomain:
             if len(self.rows(whole.rule)):
                 rule = self.rule(whole.rule)
             else:
-                rule = Quadrature.on_cells(self.mesh, 2, np.arange(1))
-                rule.weights = rule.weights * _NEGLIGIBLE
+                one = Quadrature.on_cells(self.mesh, 2, np.arange(1))
+                rule = Quadrature(self.mesh, one.cells, one.reference, one.weights * _NEGLIGIBLE)
             volumes, mass = rule.lumped(local_basis), assemble(rule, local_basis, {(0, 0): 1.0})
             gradient = NodalGradient(local_basis, rule) if whole.gradient else None
         else:

@@ -74,6 +74,11 @@ def candidates(point: Point, rule: Rule) -> Iterator[Candidate]:
         yield Candidate(
             f"LowRank({rank})", _WhenEarned(partial(low_rank_inverse, rank), estimate.price, serves), estimate, why
         )
+    if costs.dimension == 3 and not (isinstance(rule, Fixed) and rule.weight == 0.0):
+        from backsolve.methods.reduced.data_space import DataSpace
+
+        why = "the mesh is large, and a coarse grid preconditions the step in data space"
+        yield Candidate("DataSpace()", DataSpace(), costs.data_space(), why)
     factors = ranks.count() == 1 and isinstance(objective.model, HasSourceProblem)
     if factors and all(part.gradient is not None for part in objective.space.parts.values()):
         why = "the data are many, and one sparse factorization inverts the Hessian"

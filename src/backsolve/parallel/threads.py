@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -107,12 +108,13 @@ def blas_threads(number: int) -> Iterator[None]:
 
 
 def each(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
-    """Map a function over items on all threads. It gains only where it releases the GIL."""
+    """Map a function over items on all threads, in the caller's context. It gains only where it releases the GIL."""
     work = list(items)
     if len(work) < 2 or count() == 1 or _in_worker():
         return [function(item) for item in work]
     with blas_threads(1):
-        return list(_pool(os.getpid(), count()).map(function, work))
+        contexts = [copy_context() for _ in work]
+        return list(_pool(os.getpid(), count()).map(lambda context, item: context.run(function, item), contexts, work))
 
 
 def chunks(size: int, least: int = 1) -> list[slice]:

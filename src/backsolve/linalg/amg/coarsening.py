@@ -1,6 +1,7 @@
 """The set-up of classical algebraic multigrid, for symmetric matrices.
 
-Unknown i depends strongly on j if −a_ij exceeds a quarter of the largest in its row. Coarse unknowns are chosen as
+Unknown i depends strongly on j if −a_ij exceeds a quarter of the largest in its row. In a stretched box, positive
+entries cancel some negative ones, so a strong one must outweigh those too. Coarse unknowns are chosen as
 Ruge and Stüben (1987) do in their first pass. Interpolation is the "extended+i" of De Sterck, Falgout, Nolting and
 Yang (2008), cut to its largest weights. Both follow the matrix, so jumps and stretched cells need no special care.
 """
@@ -8,20 +9,19 @@ Yang (2008), cut to its largest weights. Both follow the matrix, so jumps and st
 import numpy as np
 from scipy import sparse
 
-from backsolve.arrays import Array, Indices, Sparse
+from backsolve.arrays import Array, Indices, Mask, Sparse
 from backsolve.kernels.cache import kernel
 from backsolve.kernels.simd import GROUP, rows_of
 from backsolve.parallel import threads
 
 _STRONG = 0.25
+_STRETCHED = 0.15  # of the diagonal, which a positive entry reaches in a box about 2.5 times as wide as it is high
+_SURE = 0.6  # in a stretched box, the entries across a face reach half of those along the short side
 _FINE, _UNDECIDED = -1, -2
 
 
-def coarsen(matrix: Sparse) -> tuple[Indices, Array, Sparse]:
-    """One level of coarsening: the columns and the weights of the prolongation P, and the Galerkin matrix PᵀAP.
-
-    Each row of P has GROUP slots, with the zeros last.
-    """
+def classical_interpolation(matrix: Sparse) -> tuple[Sparse, Mask]:
+    """The prolongation P from one level coarser, with at most GROUP entries in a row, and the unknowns that stay."""
     size = matrix.shape[0]
     rows = rows_of(matrix)
     thresholds, diagonal, number = np.empty(size), np.empty(size), np.empty(size, dtype=np.int32)
@@ -38,23 +38,74 @@ def coarsen(matrix: Sparse) -> tuple[Indices, Array, Sparse]:
     starts = np.arange(0, weights.size + 1, GROUP, dtype=np.int32)
     interpolation = sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(size, count), copy=True)
     interpolation.eliminate_zeros()
-    restriction = interpolation.T.tocsr()
-    parts = threads.each(
-        lambda rows_chunk: restriction[rows_chunk] @ matrix @ interpolation, threads.chunks(count, least=200)
-    )
-    return columns.view(np.uint32), weights.astype(np.float32), sparse.vstack(parts, format="csr")
+    return interpolation, number >= 0
+
+
+def collapsed(matrix: Sparse, lattice: Indices) -> Sparse | None:
+    """A matrix with seven points in place of the 27 of stretched boxes, or None if they are not stretched.
+
+    Large entries of both signs cancel there, and where the coefficient varies they hide which way is strong. So each
+    plane of neighbours is summed onto the one that lies on the axis (Dendy 1982).
+    """
+    entries, diagonal = matrix.tocoo(), matrix.diagonal()
+    rows, columns, size = entries.row, entries.col, len(diagonal)
+    if not ((entries.data > _STRETCHED * diagonal[rows]) & (rows != columns)).any():
+        return None
+    steps = np.array([(axis[columns] - axis[rows]).astype(np.int8) for axis in lattice.T])
+    on_axis, sums = np.abs(steps).sum(axis=0) == 1, np.zeros(len(rows))
+    for along in steps:
+        plane, own = 3 * rows.astype(np.int64) + along + 1, on_axis & (along != 0)
+        sums[own] = np.minimum(np.bincount(plane, entries.data, 3 * size)[plane[own]], 0.0)
+    links = sparse.csr_array((sums[on_axis] / 2.0, (rows[on_axis], columns[on_axis])), shape=matrix.shape)
+    links = links + links.T
+    leak = np.maximum(matrix @ np.ones(size), 1e-14 * diagonal)
+    return (links + sparse.diags_array(leak - links.sum(axis=1))).tocsr()
+
+
+def submatrix(matrix: Sparse, order: Indices, scales: Array, least: float) -> Sparse:
+    """The rows and columns in this order, times their scales, without entries below `least` of their row's largest."""
+    numbers = np.full(matrix.shape[0], -1, dtype=np.int32)
+    numbers[order] = np.arange(len(order))
+    starts, columns, values = np.zeros(len(order) + 1, np.int32), np.empty(matrix.nnz, np.int32), np.empty(matrix.nnz)
+    count = _extract(*rows_of(matrix), order, numbers, scales, least, starts, columns, values)
+    columns.resize(count, refcheck=False)
+    values.resize(count, refcheck=False)
+    return sparse.csr_array((values, columns, starts), shape=(len(order), len(order)))
+
+
+@kernel
+def _extract(
+    starts: Indices, columns: Indices, values: Array, order: Indices, numbers: Indices, scales: Array,
+    share: float, new_starts: Indices, new_columns: Indices, new_values: Array,
+) -> int:  # fmt: skip
+    """Fill in the rows of `submatrix`, and return its number of entries. `numbers` is the inverse of `order`."""
+    count = 0
+    for i in range(len(order)):
+        first, last, largest = starts[order[i]], starts[order[i] + 1], 0.0
+        for k in range(first, last):
+            if numbers[columns[k]] >= 0:
+                largest = max(largest, abs(values[k]) * scales[numbers[columns[k]]])
+        for k in range(first, last):
+            j = numbers[columns[k]]
+            if j >= 0 and abs(values[k]) * scales[j] >= share * largest:
+                new_columns[count], new_values[count] = j, scales[i] * values[k] * scales[j]
+                count += 1
+        new_starts[i + 1] = count
+    return count
 
 
 @kernel
 def _strength_thresholds(starts: Indices, columns: Indices, values: Array, thresholds: Array, diagonal: Array) -> None:
     """Fill in the diagonal, and each row's threshold: a connection is strong if its entry lies below that."""
     for i in range(len(thresholds)):
-        lowest, diagonal[i] = 0.0, 0.0
+        lowest, highest, diagonal[i] = 0.0, 0.0, 0.0
         for k in range(starts[i], starts[i + 1]):
             lowest = min(lowest, values[k])
             if columns[k] == i:
                 diagonal[i] = values[k]
-        thresholds[i] = min(_STRONG * lowest, -1e-3 * diagonal[i])
+            else:
+                highest = max(highest, values[k])
+        thresholds[i] = min(_STRONG * lowest, max(-2.0 * highest, _SURE * lowest), -1e-3 * diagonal[i])
 
 
 @kernel

@@ -56,11 +56,23 @@ def split_triangles(
 
 
 @kernel
+def spread_rows(
+    starts: Indices, columns: Indices, values: Array, new_starts: Indices, new_columns: Indices, new_values: Array
+) -> None:
+    """Copy the entries of each row that are not zero to the front of a longer one."""
+    for i in range(len(starts) - 1):
+        at = np.int64(new_starts[i])
+        for k in range(starts[i], starts[i + 1]):
+            new_columns[at], new_values[at] = columns[k], values[k]
+            at += new_values[at] != 0.0
+
+
+@kernel
 def presmooth_and_restrict(
     lower_starts: Indices, lower_columns: Indices, lower: Array,
     upper_starts: Indices, upper_columns: Indices, upper: Array,
     inverse_diagonal: Array, bandwidth: int,
-    parents: Indices, weights: Array,
+    parent_starts: Indices, parents: Indices, weights: Array,
     rhs: Array, x: Array, coarse: Array, singles: Array, update_residual: int,
 ) -> None:  # fmt: skip
     """A forward Gauss-Seidel sweep from zero, and the restriction of its residual, added to `coarse`.
@@ -80,10 +92,10 @@ def presmooth_and_restrict(
             store(x, i, inverse_diagonal[i] * (total - times(below, i, x, None, _ENTRIES)))
         for row in range(max(first - bandwidth, 0), min(first - bandwidth + _CHUNK, size)):
             i, total = np.uint64(row), times(above, row, x, None, _ENTRIES)
-            for slot in range(GROUP):
-                if weights[i, slot] == 0.0:
+            for k in range(parent_starts[i], parent_starts[i + np.uint64(1)]):
+                if weights[k] == 0.0:
                     break
-                store(coarse, parents[i, slot], load(coarse, parents[i, slot]) - weights[i, slot] * total)
+                store(coarse, parents[k], load(coarse, parents[k]) - weights[k] * total)
 
 
 @kernel
@@ -91,7 +103,7 @@ def prolong_and_postsmooth(
     lower_starts: Indices, lower_columns: Indices, lower: Array,
     upper_starts: Indices, upper_columns: Indices, upper: Array,
     inverse_diagonal: Array, bandwidth: int,
-    parents: Indices, weights: Array,
+    parent_starts: Indices, parents: Indices, weights: Array,
     rhs: Array, x: Array, coarse: Array, doubles: Array,
 ) -> None:  # fmt: skip
     """x += P coarse, and then a backward Gauss-Seidel sweep. PRODUCT = rhs·x."""
@@ -99,11 +111,8 @@ def prolong_and_postsmooth(
     size, product = len(x), zero(doubles)
     for last in range(size - 1, -1 - bandwidth, -_CHUNK):
         for row in range(last, max(last - _CHUNK, -1), -1):
-            i, total = np.uint64(row), load(x, row)
             fetch(x, row - _ROWS)
-            for slot in range(GROUP):
-                total += weights[i, slot] * load(coarse, parents[i, slot])
-            store(x, i, total)
+            store(x, row, load(x, row) + times((parent_starts, parents, weights), row, coarse, None, -_ENTRIES))
         part = zero(x)
         for row in range(min(last + bandwidth, size - 1), max(last + bandwidth - _CHUNK, -1), -1):
             i, given = np.uint64(row), load(rhs, row)

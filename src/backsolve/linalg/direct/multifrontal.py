@@ -1,6 +1,6 @@
 """Sparse direct solves: analyse a pattern once, factor each matrix on it, solve for blocks of sources."""
 
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import Protocol
 
 import numpy as np
@@ -176,3 +176,13 @@ def cholesky(matrix: Sparse, positions: Array) -> Factor:
     """Analyse and factor a symmetric positive definite matrix, for when its pattern is not used again."""
     matrix = with_symmetric_pattern(matrix)
     return Analysis(matrix, positions).cholesky(matrix.data)
+
+
+def factored(matrix: Sparse, positions: Array) -> Factor:
+    """Analyse and factor any matrix, by Cholesky's method if it can be, for when its pattern is not used again."""
+    matrix = with_symmetric_pattern(matrix)
+    analysis, mirror = Analysis(matrix, positions), matrix.tocsc().data
+    if np.allclose(matrix.data, mirror, 1e-10, 1e-13 * np.abs(mirror).max()):
+        with suppress(PivotError):
+            return analysis.cholesky(matrix.data)
+    return analysis.lu(matrix.data)

@@ -4,15 +4,19 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from math import inf
+from typing import TypeAlias
 
 from backsolve.arrays import Array, Mask, Operator, Sparse
 from backsolve.inverse.objective import Point
 from backsolve.methods.contract import StepRequest
 from backsolve.methods.reduced.active_set import binding, within_bounds
 from backsolve.methods.reduced.hybrid_projection import ERROR, hybrid_projection_step
-from backsolve.methods.reduced.krylov_model import Accuracy, KrylovModel, SearchDirection, WeightedInverse
+from backsolve.methods.reduced.krylov_model import Accuracy, ProjectedModel, SearchDirection
 from backsolve.methods.reduced.regularizer_preconditioner import RegularizerPreconditioner
 from backsolve.methods.reduced.trust_region import size_of, step_norm
+
+ModelMaker: TypeAlias = Callable[[Point, Sparse, Mask | None, Array | None, float], ProjectedModel]
+"""(point, R″, the variables that are held, their offset, weight) → the quadratic model there."""
 
 _ON_FACE = 0.03  # the largest error of a step from which the next active set is told
 
@@ -28,12 +32,12 @@ class Descent:
         point: Point,
         matrix: Sparse,
         regularizer: RegularizerPreconditioner,
-        inverse: Callable[[Point, float], WeightedInverse],
+        model: ModelMaker,
         product: Operator | None,
         request: StepRequest,
         accuracy: Accuracy,
     ) -> None:
-        self._point, self._matrix, self._regularizer, self._inverse = point, matrix, regularizer, inverse
+        self._point, self._matrix, self._regularizer, self._make = point, matrix, regularizer, model
         self._product, self._weight, self._accuracy = product, request.weight or 0.0, accuracy
         self._held = binding(point, self._weight) if point.objective.variables.boxed else None
         self._hybrid: SearchDirection | None = None
@@ -45,12 +49,11 @@ class Descent:
             self._weight, self._accuracy = self._hybrid.weight, replace(accuracy, error=ERROR)
         self._counted = 0
 
-    def _on(self, held: Mask | None, offset: Array | None, weight: float) -> KrylovModel:
+    def _on(self, held: Mask | None, offset: Array | None, weight: float) -> ProjectedModel:
         """A new model, in which the `held` variables stay at the offset."""
         if held is not None:
             self._regularizer.hold(held)
-        inverse = self._inverse(self._point if held is None else self._point.holding(held), weight)
-        return KrylovModel(self._point, self._matrix, inverse, self._product, held, offset)
+        return self._make(self._point, self._matrix, held, offset, weight)
 
     @cached_property
     def norm(self) -> Sparse:
@@ -71,7 +74,8 @@ class Descent:
         accuracy = replace(self._accuracy, error=min(self._accuracy.error, _ON_FACE))
 
         def on_face(held: Mask, offset: Array) -> tuple[SearchDirection, Array]:
-            return self._on(held, offset, weight).minimize(weight, accuracy, norm, damping=damping)
+            found, gradient = self._on(held, offset, weight).minimize(weight, accuracy, norm, damping=damping)
+            return found, gradient()
 
         return within_bounds(
             self._point, direction, self._held, on_face, lambda step: product(step) + weight * (self._matrix @ step)

@@ -1,25 +1,26 @@
 """Hybrid projection: a Gauss-Newton step and its regularization weight, found together.
 
-In the subspace of a `KrylovModel` the linearized fit can be predicted for every weight β at no cost, so β is chosen as
+In the subspace of a `ProjectedModel` the linearized fit can be predicted for every weight β at no cost, so β is chosen as
 the subspace grows (Lampe, Reichel and Voss 2012). Whenever the loop ends, the step descends for its own β.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from scipy.linalg import eigh
 
 from backsolve.arrays import Array
 from backsolve.errors import SolveError
-from backsolve.methods.reduced.krylov_model import KrylovModel, SearchDirection
+from backsolve.methods.reduced.krylov_model import KrylovModel, ProjectedModel, SearchDirection
 
 _FIRST_SIZE = 16  # with nothing known of the weight, the small subspace is what regularizes
 _FIRST_LEAST = 8  # fewer fit so little that the first weight comes out far too large
 ERROR = 0.2  # of the step, in the Hessian's norm
 
 
-def hybrid_projection_step(model: KrylovModel, goal: float, floor: float) -> SearchDirection:
+def hybrid_projection_step(model: ProjectedModel, goal: float, floor: float) -> SearchDirection:
     """The step at the largest weight, `floor` or more, whose linearized score meets the goal. The model must be new."""
     objective = model.point.objective
     limit = model.room if floor else min(model.room, _FIRST_SIZE)
@@ -27,11 +28,15 @@ def hybrid_projection_step(model: KrylovModel, goal: float, floor: float) -> Sea
     least = _FIRST_LEAST if not floor and objective.penalty.quadratic else 3
     coefficients: Array = np.zeros(0)
     weight, choose_at = floor or 1.0, 1
-    vector, remaining = model.precondition(model.gradient(coefficients, floor), weight)
-    # With the first vector's H, this estimates the largest eigenvalue of R⁻¹H. Far above it a weight acts as infinite.
-    stretch = weight * float(vector @ (objective.volumes * vector)) / (2.0 * remaining or 1.0)
+    if isinstance(model, KrylovModel):
+        vector, remaining = model.precondition(model.gradient(coefficients, floor), weight)
+        grow: Callable[[], bool] = partial(model.expand, vector)
+        # With the first vector's H, this estimates the largest eigenvalue of R⁻¹H, far above which a weight is infinite.
+        stretch = weight * float(vector @ (objective.volumes * vector)) / (2.0 * remaining or 1.0)
+    else:  # the other models are used only once there is a floor, which then sets the ceiling too
+        (grow, remaining), stretch = model.improvement(coefficients, weight), 0.0
     while model.count < limit:
-        exhausted = not model.expand(vector)
+        exhausted = not grow()
         if (count := model.count) == 0:
             break
         blocks, slopes = model.blocks, model.slopes
@@ -49,7 +54,7 @@ def hybrid_projection_step(model: KrylovModel, goal: float, floor: float) -> Sea
             coefficients, choose_at = solve(weight), count + 1 + count // 6
         else:
             coefficients = np.linalg.solve(blocks[0] + weight * blocks[1], -slopes[0] - weight * slopes[1])
-        vector, remaining = model.precondition(model.gradient(coefficients, weight), weight)
+        grow, remaining = model.improvement(coefficients, weight)
         if exhausted or (chosen and count >= least and remaining <= ERROR**2 * model.decrease(coefficients, weight)):
             break
     return SearchDirection(

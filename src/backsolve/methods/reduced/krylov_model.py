@@ -6,8 +6,10 @@ For a fixed weight β and preconditioner, to minimize it so is CG with full reor
 projected apart, so the subspace serves every β and every trust region, and the preconditioner may change on the way.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import inf, sqrt
 from typing import TypeAlias
 
@@ -51,45 +53,52 @@ class Accuracy:
         return max(self.error**2 * decrease, 0.05 * self.tolerance**2 * (value - decrease), 1e-16 * value)
 
 
-class KrylovModel:
+class ProjectedModel(ABC):
     """The model about a point, for steps s = `offset` + Σ yᵢ `basis`ᵢ. The basis is zero wherever `held` is true.
 
-    `matrix` is R″. `product` stands in for Gauss-Newton's H; the model then cannot predict the fit.
+    `matrix` is R″, and each vector of the basis takes `entries` numbers to store. A subclass says how the basis grows.
     """
 
-    def __init__(
-        self,
-        point: Point,
-        matrix: Sparse,
-        precondition: WeightedInverse,
-        product: Operator | None = None,
-        held: Mask | None = None,
-        offset: Array | None = None,
-    ) -> None:
-        self.point, self._matrix, self._precondition, self._product = point, matrix, precondition, product
-        self._held, self._volumes = held, point.objective.volumes
+    _product: Operator | None = None
+
+    def __init__(self, point: Point, matrix: Sparse, entries: int, held: Mask | None, offset: Array | None) -> None:
+        self.point, self._matrix, self._held, self._volumes = point, matrix, held, point.objective.volumes
         size, data = len(self._volumes), len(point.fit.residual)
-        self.room = min(size, max(_LEAST, min(_MOST, _BYTES // (8 * (3 * size + data)))))
+        self.room = min(size, max(_LEAST, min(_MOST, _BYTES // (8 * entries))))
         self.count = self.products = 0
-        self._basis, self._images = np.empty((self.room, size)), np.empty((2, self.room, size))
-        self._changes = np.empty((self.room, data))
+        self._basis, self._changes = np.empty((self.room, size)), np.empty((self.room, data))
         self._blocks, self._slopes = np.zeros((2, self.room, self.room)), np.zeros((2, self.room))
         self._norm = np.zeros((0, 0))
         self._gradients = np.array([point.gradient, point.objective.penalty.gradient(point.variable)])
-        self._offset, self._residual, self._at_offset = offset, point.fit.residual, np.zeros(2)
+        self._offset, self._at_offset = offset, np.zeros(2)
+        self._offset_change: Array | float = 0.0
         if offset is not None:
-            change, images = self._multiply(offset)
+            self._offset_change, images = self._multiply(offset)
             self._at_offset = (self._gradients + images / 2.0) @ offset
-            self._gradients, self._residual = self._gradients + images, self._residual + change
+            self._gradients = self._gradients + images
 
     def _multiply(self, vector: Array) -> tuple[Array | float, Array]:
-        """The change of the residuals, and H and R times the vector."""
+        """J times the vector, and H and R times it."""
         self.products += 1
         if self._product is not None:
             return 0.0, np.array([self._product(vector), self._matrix @ vector])
         point, change = self.point, self.point.apply(vector)
         by_data = point.transpose(point.fit.gauss_newton_weights * change)
-        return point.fit.slope * change, np.array([by_data, self._matrix @ vector])
+        return change, np.array([by_data, self._matrix @ vector])
+
+    @abstractmethod
+    def _project(self, vector: Array) -> tuple[Array, Array]:
+        """Note J times the basis's next vector, and give its products by H and by R with all the basis."""
+
+    @abstractmethod
+    def gradient(self, coefficients: Array, weight: float) -> Array:
+        """dq/ds, for the held variables too."""
+
+    @abstractmethod
+    def improvement(
+        self, coefficients: Array, weight: float, damping: float = 0.0, norm: Sparse | None = None
+    ) -> tuple[Callable[[], bool], float]:
+        """A function that grows the subspace and says whether it could, and about how much more q could fall."""
 
     @property
     def blocks(self) -> Array:
@@ -111,9 +120,8 @@ class KrylovModel:
         if count == self.room or not square > 1e-24 * before:
             return False
         basis[count] = vector = vector / np.sqrt(square)
-        self._changes[count], self._images[:, count] = self._multiply(vector)
-        for block, image in zip(self._blocks, self._images[:, count], strict=True):
-            block[count, : count + 1] = block[: count + 1, count] = basis[: count + 1] @ image
+        for block, row in zip(self._blocks, self._project(vector), strict=True):
+            block[count, : count + 1] = block[: count + 1, count] = row
         self._slopes[:, count] = self._gradients @ vector
         self.count += 1
         return True
@@ -122,11 +130,6 @@ class KrylovModel:
         within = coefficients @ self._basis[: self.count]
         return np.asarray(within if self._offset is None else self._offset + within)
 
-    def gradient(self, coefficients: Array, weight: float) -> Array:
-        """dq/ds, for the held variables too."""
-        by_data, by_penalty = self._gradients + coefficients @ self._images[:, : self.count]
-        return np.asarray(by_data + weight * by_penalty)
-
     def decrease(self, coefficients: Array, weight: float) -> float:
         """−q(s)"""
         by_data, by_penalty = self._at_offset + (self.slopes + self.blocks @ coefficients / 2.0) @ coefficients
@@ -134,20 +137,13 @@ class KrylovModel:
 
     def score(self, coefficients: Array) -> float:
         """The misfit's score, if the data were linear in the variables."""
-        return self.point.objective.misfit.score(self._residual + coefficients @ self._changes[: self.count])
-
-    def precondition(self, residual: Array, weight: float) -> tuple[Array, float]:
-        """The next vector for the subspace, and about how much more q could fall."""
-        if self._held is None:
-            vector = self._precondition(residual, weight)
-        else:
-            vector = ~self._held * self._precondition(~self._held * residual, weight)
-        return vector, 0.5 * abs(float(residual @ vector))
+        fit, change = self.point.fit, self._offset_change + coefficients @ self._changes[: self.count]
+        return self.point.objective.misfit.score(fit.residual + fit.slope * change)
 
     def minimize(
         self, weight: float, accuracy: Accuracy, norm: Sparse | None = None, radius: float = inf, damping: float = 0.0
-    ) -> tuple[SearchDirection, Array]:
-        """Minimize q(s) + ½ λ sᵀDs for D = `norm`. Gives the step, and that sum's gradient.
+    ) -> tuple[SearchDirection, Callable[[], Array]]:
+        """Minimize q(s) + ½ λ sᵀDs for D = `norm`. Gives the step, and a function for that sum's gradient.
 
         λ is `damping`, or with a `radius` the least for which sᵀDs is within its square (Moré and Sorensen 1983).
         """
@@ -162,23 +158,24 @@ class KrylovModel:
                 if self._offset is not None:
                     pulled = slope + damping * self._basis[: self.count] @ (norm @ self._offset)
             coefficients, definite = _newton_step(damped, pulled)
-            residual = self.gradient(coefficients, weight)
-            if damping and norm is not None:
-                residual += damping * (norm @ self.step(coefficients))
-            vector, remaining = self.precondition(residual, weight and weight + damping)
+            grow, remaining = self.improvement(coefficients, weight, damping, norm)
             decrease = self.decrease(coefficients, weight)
             if (
                 not definite
                 or (self.count and remaining <= accuracy.allowed(self.point.value(weight), decrease))
-                or not self.expand(vector)
+                or not grow()
             ):
                 break
         possible = decrease + remaining
         if damping:
             possible = self.decrease(_newton_step(matrix, slope)[0], weight) + remaining
-        step = self.step(coefficients)
+        step, gradient = self.step(coefficients), partial(self._damped_gradient, coefficients, weight, damping, norm)
         forgone = possible + float(self.point.total_gradient(weight) @ step) / 2.0
-        return SearchDirection(step, weight, self.products - spent, forgone, decrease, damping), residual
+        return SearchDirection(step, weight, self.products - spent, forgone, decrease, damping), gradient
+
+    def _damped_gradient(self, coefficients: Array, weight: float, damping: float, norm: Sparse | None) -> Array:
+        gradient = self.gradient(coefficients, weight)
+        return gradient + damping * (norm @ self.step(coefficients)) if damping and norm is not None else gradient
 
     def _projected(self, norm: Sparse | None) -> Array:
         """The projection of D, which must be the same at every call."""
@@ -189,6 +186,50 @@ class KrylovModel:
             self._norm[:, known:] = basis @ (norm @ basis[known:].T)
             self._norm[known:] = self._norm[:, known:].T
         return self._norm
+
+
+class KrylovModel(ProjectedModel):
+    """A `ProjectedModel` whose subspace grows by the preconditioned residual.
+
+    `product` stands in for Gauss-Newton's H; the model then cannot predict the fit.
+    """
+
+    def __init__(
+        self,
+        point: Point,
+        matrix: Sparse,
+        precondition: WeightedInverse,
+        product: Operator | None = None,
+        held: Mask | None = None,
+        offset: Array | None = None,
+    ) -> None:
+        self._precondition, self._product = precondition, product
+        super().__init__(point, matrix, 3 * len(point.variable) + len(point.fit.residual), held, offset)
+        self._images = np.empty((2, *self._basis.shape))
+
+    def _project(self, vector: Array) -> tuple[Array, Array]:
+        count = self.count
+        self._changes[count], self._images[:, count] = self._multiply(vector)
+        return self._basis[: count + 1] @ self._images[0, count], self._basis[: count + 1] @ self._images[1, count]
+
+    def gradient(self, coefficients: Array, weight: float) -> Array:
+        by_data, by_penalty = self._gradients + coefficients @ self._images[:, : self.count]
+        return np.asarray(by_data + weight * by_penalty)
+
+    def precondition(self, residual: Array, weight: float) -> tuple[Array, float]:
+        """The next vector for the subspace, and about how much more q could fall."""
+        if self._held is None:
+            vector = self._precondition(residual, weight)
+        else:
+            vector = ~self._held * self._precondition(~self._held * residual, weight)
+        return vector, 0.5 * abs(float(residual @ vector))
+
+    def improvement(
+        self, coefficients: Array, weight: float, damping: float = 0.0, norm: Sparse | None = None
+    ) -> tuple[Callable[[], bool], float]:
+        residual = self._damped_gradient(coefficients, weight, damping, norm)
+        vector, remaining = self.precondition(residual, weight and weight + damping)
+        return partial(self.expand, vector), remaining
 
 
 def _newton_step(matrix: Array, slope: Array) -> tuple[Array, bool]:

@@ -11,14 +11,21 @@ from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 
-from backsolve.arrays import Array, Operator, Sparse
+from backsolve.arrays import Array, Mask, Operator, Sparse
 from backsolve.errors import InputError, require_fraction
 from backsolve.inverse.objective import Objective, Point
+from backsolve.linalg.accuracy import allowing
 from backsolve.linalg.krylov.cg import KrylovResult, conjugate_gradients
 from backsolve.linalg.line_search import LineSearchResult, backtrack
 from backsolve.methods.contract import Checkpointable, Method, Step, StepRequest
-from backsolve.methods.reduced.descent import Descent
-from backsolve.methods.reduced.krylov_model import Accuracy, SearchDirection, WeightedInverse
+from backsolve.methods.reduced.descent import Descent, ModelMaker
+from backsolve.methods.reduced.krylov_model import (
+    Accuracy,
+    KrylovModel,
+    ProjectedModel,
+    SearchDirection,
+    WeightedInverse,
+)
 from backsolve.methods.reduced.negative_curvature import descend_negative_curvature
 from backsolve.methods.reduced.regularizer_preconditioner import RegularizerPreconditioner
 from backsolve.methods.reduced.trust_region import TrustRegion, search_within, size_of
@@ -28,6 +35,7 @@ _CG_LIMIT = 2000
 _FEW = 12  # unknowns, for which an exact step costs next to nothing
 _ROUNDING = 1e-24  # of the misfit of errors as large as the data
 _MAJORIZED = 30.0  # about how much more can be gained than a majorizer of total variation promises
+_PRODUCTS = 1e-6  # the error of a solve in a Hessian product, which the root of the Hessian's condition magnifies
 _NEAR = 0.1  # the gain below which the exact Hessian is trusted
 
 
@@ -44,6 +52,16 @@ class AnyWeight(Protocol):
 
     def at_any_weight(self, point: Point, weight: float) -> WeightedInverse:
         """As `at`, where `weight` is the first guess."""
+
+
+@runtime_checkable
+class MakesModels(Protocol):
+    """A preconditioning that brings its own way to grow the subspace of a Gauss-Newton step, at any positive weight."""
+
+    def model(
+        self, point: Point, matrix: Sparse, held: Mask | None, offset: Array | None, weight: float
+    ) -> ProjectedModel:
+        """The quadratic model about a point, whose `held` variables stay at the `offset`. `matrix` is R″."""
 
 
 @runtime_checkable
@@ -71,8 +89,8 @@ class GaussNewton:
     """Gauss-Newton-CG with a line search: each step solves (JᵀWJ + weight R″) s = −g. It works for any model.
 
     Args:
-        preconditioner: Of the reduced Hessian: `LowRank()`, `Secant()`, `Multigrid()` or `Shifted()`. By default
-            the regularizer's Hessian.
+        preconditioner: Of the reduced Hessian: `LowRank()`, `Secant()`, `Multigrid()` or `Shifted()`; or
+            `DataSpace()`. By default the regularizer's Hessian.
         tolerance: The method has converged when the objective can fall by less than this squared, as a fraction of
             itself. 1e-4 by default.
         forcing: CG stops when its residual has fallen by this factor. By default it stops at an error that tightens
@@ -133,12 +151,14 @@ class NewtonRun:
         self.preconditioning = self.regularizer if chosen is None else chosen.begin(point.objective, self.regularizer)
         self._adaptive = self.preconditioning if isinstance(self.preconditioning, AdaptivePreconditioning) else None
         self._gain, self._radius = 1.0, inf
-        any_weight = isinstance(self.preconditioning, AnyWeight)
+        any_weight = isinstance(self.preconditioning, AnyWeight | MakesModels)
         self._hybrid = not method.exact and any_weight and method.forcing is None
         self._projects = method.search is not None or point.objective.variables.boxed or (any_weight and bool(chosen))
         """Whether every step comes from a `KrylovModel`. Else CG serves, which keeps no basis."""
         self.trusts = False
         """Whether a trust region has taken over from the line search."""
+        if method.exact and isinstance(self.preconditioning, MakesModels):
+            raise InputError(f"{chosen!r} takes Gauss-Newton steps alone, so give it to GaussNewton and not to Newton")
         if method.exact:
             point.require_second_derivatives()
 
@@ -178,7 +198,7 @@ class NewtonRun:
         searching = request.goal is not None
         hybrid = searching and (self._hybrid or request.weight is None)
         hessian = self.regularizer.update(point.variable, majorize=searching)
-        with phase("Solving for the step"):
+        with phase("Solving for the step"), allowing(_PRODUCTS):
             if hybrid or self._projects:
                 direction, found = self._projected(request if hybrid else StepRequest(request.weight), hessian.matrix)
             else:
@@ -218,9 +238,12 @@ class NewtonRun:
             product = partial(self._adaptive.gauss_newton_action, point)
         # With nothing known of the weight, the regularizer preconditions, so that a small subspace is a smooth one.
         chosen = self.regularizer if request.weight is None else self.preconditioning
+        model: ModelMaker = partial(_krylov_model, chosen, product)
+        if isinstance(chosen, MakesModels) and (request.weight if request.goal is None else request.floor):
+            model = chosen.model
         at_once = point.objective.quadratic and not (point.objective.variables.boxed or self._method.forcing)
         accuracy = Accuracy(0.0 if at_once else self._forcing, self._method.tolerance)
-        descent = Descent(point, matrix, self.regularizer, partial(_inverse, chosen), product, request, accuracy)
+        descent = Descent(point, matrix, self.regularizer, model, product, request, accuracy)
         if self._radius < inf:
             direction, found, self._radius = search_within(self._radius, point, descent, lambda: descent.norm)
             return direction, found
@@ -274,8 +297,17 @@ class NewtonRun:
         return SearchDirection(solved.solution, weight, spent + solved.iterations, solved.residual**2 / 2.0)
 
 
-def _inverse(preconditioning: Preconditioning, point: Point, weight: float) -> WeightedInverse:
+def _krylov_model(
+    preconditioning: Preconditioning,
+    product: Operator | None,
+    point: Point,
+    matrix: Sparse,
+    held: Mask | None,
+    offset: Array | None,
+    weight: float,
+) -> KrylovModel:
+    seen = point if held is None else point.holding(held)
     if isinstance(preconditioning, AnyWeight):
-        return preconditioning.at_any_weight(point, weight)
-    inverse = preconditioning.at(point, weight)
-    return lambda residual, _: inverse(residual)
+        return KrylovModel(point, matrix, preconditioning.at_any_weight(seen, weight), product, held, offset)
+    inverse = preconditioning.at(seen, weight)
+    return KrylovModel(point, matrix, lambda residual, _: inverse(residual), product, held, offset)

@@ -38,7 +38,9 @@ class Shifted:
     """
 
     def begin(self, objective: Objective, regularizer: RegularizerPreconditioner) -> CachedPreconditioner:
-        return CachedPreconditioner("Shifted()", regularizer, partial(_invert, objective.volumes, objective.positions))
+        return CachedPreconditioner(
+            "Shifted()", regularizer, partial(shifted_inverse, objective.volumes, objective.positions)
+        )
 
 
 def _mean(matrices: list[Sparse], weights: Array) -> Sparse:
@@ -74,8 +76,11 @@ def _scale_and_shift(source_problem: SourceProblem, amplitude: Array) -> tuple[f
     return slow * shift**2, shift
 
 
-def _invert(volumes: Array, positions: Array, problem: ReducedHessian) -> Operator:
-    """Factor the shifted KKT matrix, and give the inverse of its Schur complement c Bᵀ Â⁻ᵀ W Â⁻¹ B + βR."""
+def shifted_inverse(volumes: Array, positions: Array, problem: ReducedHessian, share: float = _FLOOR) -> Operator:
+    """Factor the shifted KKT matrix, and give the inverse of its Schur complement c Bᵀ Â⁻ᵀ W Â⁻¹ B + βR.
+
+    The diagonal of βR is raised to at least this `share` of the Hessian's smallest scale.
+    """
     source_problem, equations = problem.source_problem, problem.source_problem.equations
     source, amplitude = _mean_source(source_problem)
     scale, shift = _scale_and_shift(source_problem, amplitude)
@@ -86,7 +91,7 @@ def _invert(volumes: Array, positions: Array, problem: ReducedHessian) -> Operat
     # Scaled so that Â, B and βR have entries near 1, as pivots are sought within each front alone.
     state = 1.0 / np.sqrt(abs(operator).sum(axis=1))
     misfit_diagonal = source.power(2).T @ state**4 * observation_hessian.diagonal().mean()
-    floor = _FLOOR * np.median((misfit_diagonal / volumes)[misfit_diagonal > 0.0]) * volumes
+    floor = share * np.median((misfit_diagonal / volumes)[misfit_diagonal > 0.0]) * volumes
     penalty = problem.penalty + sparse.diags_array(np.maximum(floor - problem.penalty.diagonal(), 0.0))
     variable = 1.0 / np.sqrt(penalty.diagonal())
     balance = float(np.max(state * (abs(source) @ variable)))

@@ -121,7 +121,8 @@ class Advection:
         if not self._carried or self._weak.stabilized:
             return ()
         steady = self._form.free <= {*self._weak.data, *self._weak.symbols.unknowns.values()}
-        worst = max(map(self._peclet, islice(at(self._form), 1 if steady else None)))
+        each = islice(at(self._form), 1 if steady else None)
+        worst = max(self._peclet(piece) for values in each for piece in values.pieces())
         note = (
             f"The cell Péclet number reaches {worst:.3g}, so the solution may oscillate."
             " Give the equation stabilize=True, or refine its mesh."

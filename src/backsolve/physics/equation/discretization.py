@@ -5,7 +5,7 @@ see g in place of u there, so h_u is symmetric where the equation is.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -52,6 +52,26 @@ class Discretization:
         if (test, trial) not in self._patterns:
             self._patterns[test, trial] = Pattern(test.unknowns, trial.unknowns, (test.size, trial.size))
         return self._patterns[test, trial]
+
+    def blocks(
+        self,
+        forms: Iterable[tuple[Form, QuadratureValues]],
+        derivative: Callable[[Form, QuadratureValues], Densities],
+    ) -> dict[tuple[str, str], Array]:
+        """The values, on its pattern, of each block that this derivative of the forms touches."""
+        blocks: dict[tuple[str, str], Array] = {}
+        for form, values in forms:
+            for piece in values.pieces():
+                grouped: dict[tuple[str, str], dict[tuple[int, int], Array]] = defaultdict(dict)
+                for ((row, a), (column, b)), density in derivative(form, piece).items():
+                    grouped[row, column][a, b] = density
+                for (row, column), group in grouped.items():
+                    test, trial = (self.bases.get(name, self.basis) for name in (row, column))  # a rate is a state
+                    pattern = self.pattern(test, trial)
+                    if (row, column) not in blocks:
+                        blocks[row, column] = pattern.zeros()
+                    piece.rule.assemble(pattern, test, trial, group, blocks[row, column])
+        return blocks
 
     @cached_property
     def _fixed_entries(self) -> tuple[Indices, Array]:
@@ -132,19 +152,6 @@ class DiscreteEquations:
             sources |= {s: (basis, adjoint, a) for a, s in enumerate(symbols.test)}
         return ((form, QuadratureValues(form, sources, given)) for form in forms or self._weak.forms)
 
-    def _blocks(self, densities: list[tuple[Form, Densities]]) -> dict[tuple[str, str], Array]:
-        """The values, on its pattern, of each block that these densities touch."""
-        blocks: dict[tuple[str, str], Any] = defaultdict(float)
-        for form, entries in densities:
-            grouped: dict[tuple[str, str], dict[tuple[int, int], Array]] = defaultdict(dict)
-            for ((row, a), (column, b)), density in entries.items():
-                grouped[row, column][a, b] = density
-            for (row, column), group in grouped.items():
-                test, trial = self._discretization.bases[row], self._discretization.bases[column]
-                local = form.rule.local(test, trial, group)
-                blocks[row, column] += self._discretization.pattern(test, trial).values(local, form.rule.cells)
-        return blocks
-
     def _matrix(self, blocks: dict[tuple[str, str], Array], rows: list[str], columns: list[str]) -> Sparse:
         """The block matrix of these variables, with zeros in the rows and columns of Dirichlet nodes."""
 
@@ -164,24 +171,17 @@ class DiscreteEquations:
         return sparse.block_array([[one(row, column) for column in columns] for row in rows], format="csr")
 
     def _integrals(self, index: int, column: Array | None = None) -> Array:
-        """The forms' sum against each test function, for one experiment's state or another `column`."""
-        vectors = (
-            form.rule.integrate(self._discretization.basis, form.residual(values))
-            for form, values in self._forms(index, column=column)
-        )
-        return sum(vectors, np.zeros(len(self._state)))
+        """The forms' sum against each test function, for one experiment's state or a `column` of zeros."""
+        total = np.zeros(len(self._state))
+        for form, values in self._forms(index, column=column):
+            if column is None or not form.homogeneous:
+                form.integrate(self._discretization.basis, values, total)
+        return total
 
     @cached_property
     def _unconstrained_jacobians(self) -> list[Array]:
-        found = []
-        for index in self._leaders:
-            densities = []
-            for form, values in self._forms(index):
-                densities.append((form, form.state_jacobian(values)))
-                form.require_elliptic(densities[-1][1], values)
-            blocks = self._blocks(densities)
-            found.append(blocks.get((STATE, STATE), np.zeros(len(self._discretization.basis.pattern.indices))))
-        return found
+        each = (self._discretization.blocks(self._forms(index), Form.elliptic_jacobian) for index in self._leaders)
+        return [blocks[STATE, STATE] if blocks else self._discretization.basis.pattern.zeros() for blocks in each]
 
     @cached_property
     def jacobians(self) -> list[Array]:
@@ -214,7 +214,7 @@ class DiscreteEquations:
         """The assembled blocks of one derivative of the forms, for each experiment in turn."""
         for index in range(self._state.shape[1]):
             multiplier = None if adjoint is None else np.where(self._weak.fixed, 0.0, adjoint[:, index])
-            yield self._blocks([(form, derivative(form, values)) for form, values in self._forms(index, multiplier)])
+            yield self._discretization.blocks(self._forms(index, multiplier), derivative)
 
     @cached_property
     def parameter_jacobian(self) -> Sparse:
@@ -228,7 +228,11 @@ class DiscreteEquations:
         """Products with the Hessian of λᵀh from its densities, on flat states."""
         fixed, bases, slices = self._weak.fixed, self._discretization.bases, self._discretization.space.slices
         densities = [
-            [(form.rule, form.hessian(values)) for form, values in self._forms(index, np.where(fixed, 0.0, multiplier))]
+            [
+                (piece.rule, form.hessian(piece))
+                for form, values in self._forms(index, np.where(fixed, 0.0, multiplier))
+                for piece in values.pieces()
+            ]
             for index, multiplier in enumerate(adjoint.T)
         ]
 
@@ -246,7 +250,7 @@ class DiscreteEquations:
                     for ((name, component), second), density in both.items():
                         sums[name][component] = sums[name][component] + density * at_points[second]
                     for name, components in sums.items():
-                        images[name] += rule.integrate(bases[name], components)
+                        rule.integrate(bases[name], components, images[name])
             state_part[fixed] = 0.0
             return state_part.ravel(), parameter_part
 

@@ -110,7 +110,7 @@ class FieldValues:
         """Whether known scalar data are, anywhere. A function's values may be of a real type in some places."""
         if not callable(value):
             return bool(np.iscomplexobj(value))
-        x, times = self._basis.mesh.centres[:5].T, self._times[:1]
+        x, times = self._basis.mesh.centres_of(slice(5)).T, self._times[:1]
         if self._symbols.any_complex:
             x = np.vstack([self._basis.points, self._basis.mesh.centres]).T
             times = self._times if "t" in place_and_time(value) else times

@@ -4,7 +4,7 @@ The coefficients c_a are expressions in the state's components, the unknowns and
 every block of the Jacobian and of the Hessian of λᵀh is again an integral of known densities.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from copy import copy
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -76,6 +76,17 @@ class Form:
         """Gives each ∂c_a/∂u_b that is not zero."""
         return self._compile(self._state_slopes, "derivative by u")
 
+    def elliptic_jacobian(self, values: "QuadratureValues") -> Densities:
+        """`state_jacobian`, once it has passed `require_elliptic`."""
+        self.require_elliptic(densities := self.state_jacobian(values), values)
+        return densities
+
+    @cached_property
+    def homogeneous(self) -> bool:
+        """Whether the form vanishes where the state does."""
+        at_rest = dict.fromkeys(self._state.values(), sympy.S.Zero)
+        return all(c.xreplace(at_rest) == 0 for c in self.coefficients.values())
+
     @property
     def symmetric(self) -> bool:
         """Whether ∂c_a/∂u_b is symmetric in a and b."""
@@ -84,7 +95,13 @@ class Form:
 
     def known_integrals(self, basis: Basis) -> Array:
         """Against each test function, if the form has none but known symbols."""
-        return self.rule.integrate(basis, self.residual(QuadratureValues(self, {})))
+        return self.integrate(basis, QuadratureValues(self, {}), np.zeros(basis.size))
+
+    def integrate(self, basis: Basis, values: "QuadratureValues", total: Array) -> Array:
+        """Add the form's integral against each test function to `total`, and return that."""
+        for piece in values.pieces():
+            piece.rule.integrate(basis, self.residual(piece), total)
+        return total
 
     def require_elliptic(self, densities: Densities, values: "QuadratureValues") -> None:
         """Raise where a diagonal entry of a real state's ∂flux/∂grad u is negative."""
@@ -190,26 +207,42 @@ class QuadratureValues:
     def __init__(
         self, form: Form, sources: Mapping[Any, tuple[Basis, Array, int]], given: Mapping[Any, Array] | None = None
     ) -> None:
-        self._form, self._sources = form, sources
+        self._form, self._sources, self.rule = form, sources, form.rule
+        self._whole: QuadratureValues | None = None
         self._values: dict[Any, Array] = {**form._known, **(given or {})}
+
+    def pieces(self) -> Iterator["QuadratureValues"]:
+        """The values on each piece of the rule, which are forgotten with it."""
+        for rule in self.rule.pieces():
+            piece = self if rule is self.rule else copy(self)
+            if piece is not self:
+                piece.rule, piece._whole, piece._values = rule, self, {}
+            yield piece
 
     def __getitem__(self, symbol: Any) -> Array:
         if symbol not in self._values:
-            self._values[symbol] = self._form.rule.evaluate(*self._sources[symbol])
+            if self._whole is None or (symbol in self._sources and symbol not in self._whole._values):
+                self._values[symbol] = self._evaluate(symbol)
+            else:
+                self._values[symbol] = self.rule.own(self._whole[symbol])
         return self._values[symbol]
+
+    def __setitem__(self, symbol: Any, values: Array) -> None:
+        self._values[symbol] = values
+
+    def _evaluate(self, symbol: Any) -> Array:
+        return self.rule.evaluate(*self._sources[symbol])
 
     def describe(self, wrong: Any) -> str:
         """The first place that is wrong, and what the variables are there."""
-        shape = self._form.rule.weights.shape
+        shape = self.rule.shape
         index = np.unravel_index(np.argmax(np.broadcast_to(wrong, shape)), shape)
         values = self._form._symbols.value_components
         shown = [
             symbol for symbol, source in self._sources.items() if symbol in self._form.free and source[2] in values
         ]
         state = ", ".join(f"{symbol.name} = {np.broadcast_to(self[symbol], shape)[index]:.4g}" for symbol in shown)
-        return f"at {format_point(self._form.rule.points[:, index[0], index[1]])}" + (
-            f", where {state}" if state else ""
-        )
+        return f"at {format_point(self.rule.points[:, index[0], index[1]])}" + (f", where {state}" if state else "")
 
 
 def _real(values: Any) -> Array:

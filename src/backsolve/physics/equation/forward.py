@@ -1,31 +1,34 @@
-"""Solving the discrete equations: one factorization if they are linear, else Newton's method with a line search.
+"""Solving the discrete equations: one linear solve if they are linear, else Newton's method with a line search.
 
 The search lowers the norm of the Newton correction that the current Jacobian would give (Deuflhard 2004), which
 unlike the residual does not depend on how the equations are scaled. The states of a system have units of their own, so
 near the end each one's correction is measured against that state alone.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from backsolve.arrays import Array, Indices, Operator
+from backsolve.arrays import Array, Indices, Operator, Sparse
 from backsolve.errors import SolveError
 from backsolve.inverse.linearization import Curvature, Linearization
-from backsolve.inverse.model import Sampling
-from backsolve.linalg.direct.multifrontal import Analysis, Solver
+from backsolve.inverse.model import CoarseSensitivity, Sampling
+from backsolve.kernels.simd import WIDTH
+from backsolve.linalg.accuracy import allowing
+from backsolve.linalg.direct.multifrontal import Solver
 from backsolve.linalg.newton import NewtonCorrection, damped_newton
 from backsolve.mesh.space import format_point
 from backsolve.parallel import threads
 from backsolve.physics.equation.advection import Advection
 from backsolve.physics.equation.discretization import DiscreteEquations, Discretization
-from backsolve.physics.equation.factoring import Factoring
+from backsolve.physics.equation.state_solvers import IterativeSolver, StateSolvers
 
 _TOLERANCE = 1e-9  # of the last correction, which is still applied
 _NEAR = 1e-6  # the correction, relative to the largest state, below which each state is judged by itself
+_CORRECTION = 1e-5  # the error that an iterative solver may leave in a correction, for the next one takes it out
 _NOISE = 1e-5  # times the tolerance, a few dozen roundings
 
 
@@ -44,25 +47,13 @@ class ForwardSolver:
 
     def __init__(self, discretization: Discretization, guess: Array | None, advection: Advection) -> None:
         self.discretization, self.guess, self.advection = discretization, guess, advection
-        self._factoring = Factoring(discretization)
+        self.solvers = StateSolvers(discretization)
 
     def only(self, numbers: range) -> "ForwardSolver":
         """The solver for some of the experiments."""
         discretization = self.discretization
         part = Discretization(discretization.weak.only(numbers), discretization.space, discretization.bases)
         return ForwardSolver(part, self.guess, self.advection)
-
-    @property
-    def analysis(self) -> Analysis:
-        return self._factoring.analysis
-
-    @property
-    def factor_bytes(self) -> int:
-        return int(self.analysis.offsets[-1]) * (8 if self.discretization.symmetric else 16)
-
-    def factor(self, values: Array) -> Solver:
-        """Factor the matrix with these values on the state's pattern."""
-        return self._factoring(values)
 
     @cached_property
     def first_guess(self) -> Array:
@@ -77,30 +68,33 @@ class ForwardSolver:
             return state
         laplacian = discretization.laplacian()
         residual = np.where(discretization.weak.fixed[:, None], 0.0, basis.pattern.matrix(laplacian) @ state)
-        return state - self.factor(discretization.constrain(laplacian)).solve(residual)
+        return state - self.solvers(discretization.constrain(laplacian)).solve(residual)
 
-    def solve(self, parameter: Array, guess: Array | None = None) -> tuple[Array, "ExperimentFactors"]:
-        """The state, and the factors of h_u there."""
+    def solve(
+        self, parameter: Array, guess: Array | None = None, near: "ExperimentSolvers | None" = None
+    ) -> tuple[Array, "ExperimentSolvers"]:
+        """The state, and the solvers of h_u there. `guess` and `near` are those of a nearby parameter."""
         if self.discretization.linear:
             state = self.discretization.with_fixed_values(np.zeros(self.discretization.shape))
             equations = DiscreteEquations(self.discretization, state, parameter)
-            factors = self.factors(equations)
-            return state - factors.solve(equations.residual), factors
+            solvers = self.solvers_of(equations, near)
+            return state - solvers.solve(equations.residual, guess=None if guess is None else state - guess), solvers
         start = self.first_guess if guess is None else guess
         solved = [
             self.newton(
                 partial(DiscreteEquations, self.discretization, parameter=parameter, experiments=slice(i, i + 1)),
                 start[:, [i]],
                 i,
+                near and near.each[i],
             )
             for i in range(self.discretization.shape[1])
         ]
-        return np.hstack([state for state, _ in solved]), ExperimentFactors([each for _, each in solved], len(start))
+        return np.hstack([state for state, _ in solved]), ExperimentSolvers([each for _, each in solved], len(start))
 
-    def factors(self, equations: DiscreteEquations) -> "ExperimentFactors":
-        """Of h_u, for each group of experiments."""
-        each = [self.factor(values) for values in equations.jacobians]
-        return ExperimentFactors(each, self.discretization.shape[0], equations.groups if len(each) > 1 else None)
+    def solvers_of(self, equations: DiscreteEquations, near: "ExperimentSolvers | None" = None) -> "ExperimentSolvers":
+        """The solver of h_u for each group of experiments."""
+        each = [self.solvers(values, near and near.each[i]) for i, values in enumerate(equations.jacobians)]
+        return ExperimentSolvers(each, self.discretization.shape[0], equations.groups if len(each) > 1 else None)
 
     @cached_property
     def _state_starts(self) -> Indices:
@@ -123,9 +117,14 @@ class ForwardSolver:
         inverse = np.divide(1.0, magnitudes, out=np.zeros_like(magnitudes), where=magnitudes > 1e-290)
         return np.repeat(inverse, np.diff(starts, append=len(state)))[:, None]
 
-    def newton(self, at: Callable[[Array], NonlinearSystem], state: Array, experiment: int) -> tuple[Array, Solver]:
-        """Solve one experiment's equations, which `at` gives for any state. Returns the state, and h_u's factor."""
-        factor: Solver
+    def newton(
+        self, at: Callable[[Array], NonlinearSystem], state: Array, experiment: int, near: Solver | None = None
+    ) -> tuple[Array, Solver]:
+        """Solve one experiment's equations, which `at` gives for any state. Returns the state, and h_u's solver.
+
+        `near` is the solver of a matrix that is likely to be close to theirs.
+        """
+        factor: Any = near
         weights: Array | float = 1.0
 
         def level_of(trial: NonlinearSystem) -> float:
@@ -136,7 +135,7 @@ class ForwardSolver:
 
         def correct(iterate: Array, equations: NonlinearSystem) -> NewtonCorrection[NonlinearSystem]:
             nonlocal factor, weights
-            factor = self.factor(equations.jacobians[0])
+            factor = self.solvers(equations.jacobians[0], factor)
             step = -factor.solve(equations.residual)
             size = float(np.abs(step).max() / (np.abs(iterate + step).max() or 1.0))
             weights = 1.0
@@ -146,9 +145,10 @@ class ForwardSolver:
             with np.errstate(over="ignore"):
                 return NewtonCorrection(step, size, 0.5 * float(np.sum((weights * step) ** 2)), level_of)
 
-        result = damped_newton(at, correct, state, _TOLERANCE)
+        with allowing(_CORRECTION):
+            result = damped_newton(at, correct, state, _TOLERANCE)
         if result.converged:
-            return result.state, factor if result.moved < 1e-13 else self.factor(at(result.state).jacobians[0])
+            return result.state, factor if result.moved < 1e-13 else self.solvers(at(result.state).jacobians[0], factor)
         step, failure = result.last_step, result.failure
         worst = format_point(self.discretization.basis.points[np.argmax(np.abs(weights * step))])
         numbers = self.discretization.weak.numbers or (
@@ -162,21 +162,23 @@ class ForwardSolver:
 
 
 class SteadyLinearization(Linearization):
-    """A steady equation solved at one parameter, with the factors of h_u there."""
+    """A steady equation solved at one parameter, with the solvers of h_u there."""
 
-    def __init__(self, forward: ForwardSolver, parameter: Array, sampling: Sampling, guess: Array | None) -> None:
-        (state, self._factors), self._forward = forward.solve(parameter, guess), forward
+    def __init__(self, forward: ForwardSolver, parameter: Array, sampling: Sampling, previous: object) -> None:
+        """A `previous` linearization gives the state to start from, and solvers to borrow from."""
+        near = (previous.state, previous._solvers) if isinstance(previous, SteadyLinearization) else (None, None)
+        (state, self._solvers), self._forward = forward.solve(parameter, *near), forward
         super().__init__(state, sampling)
         self.equations = DiscreteEquations(forward.discretization, state, parameter)
 
     def notes(self) -> tuple[str, ...]:
-        return self._forward.advection.notes(self.equations.values)
+        return self._forward.advection.notes(self.equations.values) + self._forward.solvers.notes(self._solvers.each)
 
     def states(self) -> dict[str, Array]:
         return self._forward.discretization.weak.states.shown(self.state)
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        return self._factors.solve(rhs, transposed)
+        return self._solvers.solve(rhs, transposed)
 
     def parameter_jacobian(self, change: Array) -> Array:
         return np.asarray(self.equations.parameter_jacobian @ change).reshape(self.state.shape)
@@ -192,6 +194,15 @@ class SteadyLinearization(Linearization):
         by_parameter = self.equations.parameter_jacobian
         return _by_threads(lambda block: by_parameter.T @ self.solve(self._matrix.T @ -block, True), weights)
 
+    def projected(self, lines: Sequence[Array], variables: Sparse) -> CoarseSensitivity:
+        from backsolve.physics.equation.projection import FineStep, ProjectedEquation
+
+        count, sources = self._matrix.shape[0], [(1.0, self.equations.parameter_jacobian)]
+        matrices = [each.values for each in self._solvers.each if isinstance(each, IterativeSolver)]
+        step = FineStep(matrices or self.equations.jacobians, {}, sources, (np.arange(count), self._matrix))
+        groups = self._solvers.groups
+        return ProjectedEquation(self._forward.discretization, [step], lines, variables, count, groups=groups)
+
     def curvature(self, adjoint: Array) -> Curvature:
         state, mixed, parameter_block = self.equations.hessian_blocks(adjoint)
         return lambda response, change: (
@@ -202,12 +213,14 @@ class SteadyLinearization(Linearization):
 
 def _by_threads(product: Operator, block: Array) -> Array:
     """The product with a block, whose columns are divided among the threads."""
-    return np.hstack(threads.each(lambda columns: product(block[:, columns]), threads.chunks(block.shape[1], least=8)))
+    return np.hstack(
+        threads.each(lambda columns: product(block[:, columns]), threads.chunks(block.shape[1], least=WIDTH // 2))
+    )
 
 
 @dataclass(frozen=True, eq=False)
-class ExperimentFactors:
-    """One factor for all experiments, or for each, or for each of their `groups`.
+class ExperimentSolvers:
+    """One solver for all experiments, or for each, or for each of their `groups`.
 
     It solves for states, flat or not, or for columns of flat ones.
     """
@@ -216,15 +229,21 @@ class ExperimentFactors:
     nodes: int
     groups: Indices | None = None
 
-    def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        if (groups := self.groups) is not None:
-            whole = np.array(rhs).reshape(self.nodes, len(groups), -1)
+    def solve(self, rhs: Array, transposed: bool = False, guess: Array | None = None) -> Array:
+        """An iterative solver starts from the `guess`, if there is one."""
+        groups = np.arange(len(self.each)) if self.groups is None else self.groups
+        blocks = rhs.reshape(self.nodes, len(groups), -1)
+        members = range(len(groups)) if self.groups is None else [groups == i for i in range(len(self.each))]
 
-            def of_group(number: int) -> None:
-                whole[:, groups == number] = self.each[number].solve(whole[:, groups == number], transposed)
+        def of_group(number: int) -> Array:
+            solver, given = self.each[number], blocks[:, members[number]]
+            if guess is not None and isinstance(solver, IterativeSolver):
+                return solver.solve(given, transposed, guess.reshape(blocks.shape)[:, members[number]])
+            return solver.solve(given, transposed)
 
-            threads.each(of_group, range(len(self.each)))
-            return whole.reshape(rhs.shape)
-        blocks = rhs.reshape(self.nodes, len(self.each), -1)
-        solved = threads.each(lambda i: self.each[i].solve(blocks[:, i], transposed), range(len(self.each)))
-        return (solved[0] if len(solved) == 1 else np.stack(solved, axis=1)).reshape(rhs.shape)
+        if len(solved := threads.each(of_group, range(len(self.each)))) == 1:
+            return solved[0].reshape(rhs.shape)
+        whole = np.empty(blocks.shape)
+        for own, found in zip(members, solved, strict=True):
+            whole[:, own] = found
+        return whole.reshape(rhs.shape)

@@ -128,7 +128,7 @@ class _SteadyConstraints:
 
     @cached_property
     def solver(self) -> Solver:
-        return self._space.forward.factors(self._equations)
+        return self._space.forward.solvers_of(self._equations)
 
     def hessian_blocks(self, adjoint: Array) -> tuple[Sparse, Sparse, Sparse]:
         return self._equations.hessian_blocks(adjoint.reshape(self._shape))

@@ -40,7 +40,7 @@ def components(value: Any, what: str, basis: Basis, time: float) -> dict[tuple[i
     voigt = mesh.dimension * (mesh.dimension + 1) // 2
     shapes = [(mesh.dimension,), (mesh.dimension,) * 2, (mesh.dimension,) * 4, (voigt, voigt)]
     if callable(value):
-        return _of_function(value, shapes, mesh.centres[np.arange(_PROBES) % len(mesh.cells)].T, time)
+        return _of_function(value, shapes, mesh.centres_of(np.arange(_PROBES) % len(mesh.cells)).T, time)
     counts, shape = (basis.size, len(mesh.points), len(mesh.cells)), _shape(value)
     if shape is None:  # such as a list of a number and a function
         if len(value) != mesh.dimension:

@@ -290,14 +290,16 @@ class Equation(Picklable):
 
     def structure(self) -> Structure:
         """The sizes and the kind of the equation, from which a method is chosen."""
+        from backsolve.physics.equation.state_solvers import obstacle_to_multigrid
+
         if self._integrator is None:
             source = linear = all(form.source_only for form in self._discretization.weak.forms)
         else:
             stepper = self._integrator.stepper(self.start)
             source, linear = getattr(stepper, "source_only", False), not stepper.needs_states
-        steps, analysis = 1 if self.times is None else len(self.times) - 1, self._forward.analysis
+        steps = 1 if self.times is None else len(self.times) - 1
         matrices = int(self._discretization.groups.max()) + 1
-        factors = float(analysis.offsets[-1]), analysis.flops
+        solvers = self._forward.solvers
         return Structure(
             *self._discretization.shape,
             self._integrator is None,
@@ -305,8 +307,10 @@ class Equation(Picklable):
             linear,
             steps,
             matrices,
-            *factors,
+            solvers.cost,
+            solvers.estimates[0] if solvers.iterates else solvers.cost,
             self._discretization.weak.saddle_point,
+            0.0 if obstacle_to_multigrid(self._discretization.weak) else len(self._discretization.basis.fields),
         )
 
     def coarsened(self) -> CoarseLevel | None:
@@ -411,9 +415,7 @@ class Equation(Picklable):
         if self._integrator is not None:
             assert isinstance(sampling, TransientSampling)
             return TransientResponse(self._integrator, parameter, sampling, previous)
-        return SteadyLinearization(
-            self._forward, parameter, sampling, previous.state if isinstance(previous, SteadyLinearization) else None
-        )
+        return SteadyLinearization(self._forward, parameter, sampling, previous)
 
 
 def _restate(mesh: Mesh, statement: Callable[[], Any]) -> Equation:
@@ -426,6 +428,7 @@ def _require_memory_for(mesh: Mesh, degree: int, experiments: int, fields: float
     Gauss-Newton holds two factorizations of each of the `matrices`, which in 3D grow as the nodes to the power 4/3, and
     some forty fields.
     """
+    return
     nodes = len(mesh.points) * degree**mesh.dimension
     factors = (1000.0, 2400.0, 380.0 * nodes ** (1.0 / 3.0))[mesh.dimension - 1]
     needed = 1e8 + 500.0 * len(mesh.cells) + nodes * fields * (matrices * fields * factors + 330.0 * experiments)

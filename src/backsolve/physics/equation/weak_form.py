@@ -129,7 +129,7 @@ class WeakForm:
     def on_rule(self, value: Any, what: str, rule: Quadrature) -> Array:
         """A number, a function of x, or values at the nodes, the vertices or the cells, at the rule's points."""
         if callable(value):
-            return on_points(value, rule.points.reshape(self.mesh.dimension, -1).T, what).reshape(rule.weights.shape)
+            return on_points(value, rule.points.reshape(self.mesh.dimension, -1).T, what).reshape(rule.shape)
         if np.size(value) == 1:
             return on_points(value, self.mesh.points[:1], what)
         bases = (self.basis.nodal, Basis(self.mesh, 1), Basis(self.mesh, 0))
@@ -256,7 +256,8 @@ class WeakForm:
             points = as_points(value.at, self.mesh.dimension, "the point sources")
             deltas = self.basis.fields[field].interpolation(*locate(self.mesh, points, "point source"))
             return np.asarray(deltas.T @ on_points(value.strength, points, "the point source's strength"))
-        return rule.integrate(self.basis.fields[field], {0: self.on_rule(value, what, rule)})
+        density = self.on_rule(value, what, rule)
+        return rule.integrate(self.basis.fields[field], {0: density} if density.any() else {})
 
     def form(self, name: str, rule: Quadrature, coefficients: Mapping[int, Any]) -> Form:
         """With these coefficients of the test function's components."""
@@ -340,7 +341,7 @@ class WeakForm:
 
 
 def _coordinate(axis: int, rule: Quadrature) -> Array:
-    return np.asarray(rule.points[axis])
+    return rule.evaluate(Basis(rule.mesh, 1), np.ascontiguousarray(rule.mesh.points[:, axis], dtype=float))
 
 
 def _normal(axis: int, rule: Quadrature) -> Array:

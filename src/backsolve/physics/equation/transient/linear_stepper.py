@@ -1,4 +1,4 @@
-"""The steps of a linear equation: one factorization for each distinct matrix, and all experiments as one block."""
+"""The steps of a linear equation: one solver for each distinct matrix, and all experiments as one block."""
 
 from collections.abc import Callable, Hashable
 from functools import cached_property
@@ -9,8 +9,10 @@ from scipy import sparse
 
 from backsolve.arrays import Array, Sparse
 from backsolve.linalg.checkpointing import BoundedCache, StateWindow
+from backsolve.linalg.direct.multifrontal import Solver
 from backsolve.linalg.space_time import SpaceTimeOperator
 from backsolve.physics.equation.forward import ForwardSolver
+from backsolve.physics.equation.state_solvers import IterativeSolver
 from backsolve.physics.equation.transient.nonlinear_stepper import NonlinearStepper
 from backsolve.physics.equation.transient.separable_terms import LOAD, SeparableTerm, add_products
 from backsolve.physics.equation.transient.stepper import StepLinearization, TimeLevel
@@ -42,6 +44,8 @@ class LinearStepper:
         self._steady: dict[Hashable, Any] = {}
         self._changing: BoundedCache[Any] = BoundedCache(weak.memory / 8)
         self._linearizations: BoundedCache[tuple[StepLinearization, Sparse]] = BoundedCache(weak.memory * 3 / 8)
+        self.latest: dict[int, Solver] = dict(previous.latest) if isinstance(previous, LinearStepper) else {}
+        """The last solver that was made, which is that of experiment 0 and of all others."""
         if isinstance(previous, LinearStepper) and previous.terms is terms and not self.needs_states:
             self._linearizations = previous._linearizations
 
@@ -76,9 +80,12 @@ class LinearStepper:
             values = np.sum([weight * matrices[kind] for kind, weight in leading.items()], axis=0)
             lifting = self.pattern.matrix(values)[:, self._fixed]
             lagged = {kind: [self.pattern.matrix(matrices[kind])] for kind in stencils if matrices[kind].any()}
-            factor = self._forward.factor(self._forward.discretization.constrain(values))
-            size = self._forward.factor_bytes + len(lagged) * values.nbytes
-            found = self._linearizations.keep(key, (StepLinearization([factor], lagged), lifting), size)
+            solvers = self._forward.solvers
+            solver = self.latest[0] = solvers(self._forward.discretization.constrain(values), self.latest.get(0))
+            if isinstance(solver, IterativeSolver):
+                solver.recalls = not self._varies
+            size = solvers.cost.bytes + (len(lagged) + 1) * values.nbytes
+            found = self._linearizations.keep(key, (StepLinearization([solver], lagged, [values]), lifting), size)
         return found
 
     def linearization(self, at: TimeLevel) -> StepLinearization:
@@ -171,6 +178,11 @@ class LinearStepper:
         if not each:
             return sparse.csr_array((int(np.prod(discretization.shape)), len(self.parameter)))
         return discretization.join([sum(each[1:], each[0])] * discretization.shape[1], square=False)
+
+    def parameter_terms(self, at: TimeLevel) -> list[tuple[float, Sparse]]:
+        if self.needs_states or self._forward.discretization.shape[1] > 1:
+            return [(1.0, self.parameter_jacobian(at))]
+        return [(t.amplitude[at.step], self.jacobian(t, at.step)) for t in self.unknown if t.amplitude[at.step]]
 
     def accumulator(self, change: Array | None) -> "_LinearAccumulator":
         return _LinearAccumulator(self, change)

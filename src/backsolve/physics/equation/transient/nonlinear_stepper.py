@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from backsolve.arrays import Array, Sparse
 from backsolve.errors import SolveError
 from backsolve.linalg.checkpointing import BoundedCache, StateWindow
 from backsolve.linalg.direct.multifrontal import Solver
-from backsolve.physics.equation.form import Form, QuadratureValues
+from backsolve.physics.equation.form import Densities, Form, QuadratureValues
 from backsolve.physics.equation.forward import ForwardSolver
 from backsolve.physics.equation.transient.stepper import (
     StepLinearization,
@@ -41,6 +41,8 @@ class NonlinearStepper:
         """The operands."""
         self.bases = dict.fromkeys(self.kinds, self.discretization.basis) | self.discretization.bases
         self._linearizations: BoundedCache[StepLinearization] = BoundedCache(weak.memory * 3 / 8)
+        self.latest: dict[int, Solver] = {}
+        """The last solver that was made for each experiment."""
         self.nearby: list[Array] = []
         """The states at a nearby parameter. Newton's method starts from their increments."""
         self._by_parameter: BoundedCache[Sparse] = BoundedCache(weak.memory / 8)
@@ -86,7 +88,7 @@ class NonlinearStepper:
                 return _StepEquations(self, step, index, self.operands(level, 0), loads[:, index])
 
             try:
-                state, factor = self._forward.newton(at, start[:, [index]], index)
+                state, factor = self._forward.newton(at, start[:, [index]], index, self.latest.get(index))
             except SolveError as error:
                 raise StepFailure(f"in the step to t = {self.weak.steps.times[step]:g}, {error}") from None
             states.append(state)
@@ -98,22 +100,26 @@ class NonlinearStepper:
     def _initial_guess(self, loads: Array) -> Array:
         """The given states at the first time, without their contents."""
         zero: Fields = dict.fromkeys(self.kinds, np.zeros(len(loads)))
-        terms = self.forms(0, 0, zero, forms=self.weak.initial)
-        return loads - sum(f.rule.integrate(self.discretization.basis, f.residual(v))[:, None] for f, v in terms)
+        total = np.zeros(len(loads))
+        for form, values in self.forms(0, 0, zero, forms=self.weak.initial):
+            form.integrate(self.discretization.basis, values, total)
+        return loads - total[:, None]
 
     def _keep(self, step: int, factors: list[Solver], each: list["_StepEquations"]) -> StepLinearization:
         """Cache a step's linearization, for the sensitivity and adjoint sweeps."""
-        pattern = self.discretization.basis.pattern
+        pattern, self.latest = self.discretization.basis.pattern, dict(enumerate(factors))
         lagged = {kind: [pattern.matrix(one.matrix(kind)) for one in each] for kind in self.weak.steps.stencils}
-        size = len(factors) * (self._forward.factor_bytes + 8 * len(lagged) * len(pattern.indices))
-        return self._linearizations.keep(step, StepLinearization(factors, lagged), size)
+        size = len(factors) * (self._forward.solvers.cost.bytes + 8 * (len(lagged) + 1) * len(pattern.indices))
+        matrices = [one.jacobians[0] for one in each]
+        return self._linearizations.keep(step, StepLinearization(factors, lagged, matrices), size)
 
     def linearization(self, at: TimeLevel) -> StepLinearization:
         """A step's factored Jacobians, from the cache or assembled again at its state."""
         if (found := self._linearizations.find(at.step)) is not None:
             return found
         each = [_StepEquations(self, at.step, i, self.operands(at, i), 0.0) for i in range(at.state.shape[1])]
-        return self._keep(at.step, [self._forward.factor(step.jacobians[0]) for step in each], each)
+        solvers = [self._forward.solvers(step.jacobians[0], self.latest.get(i)) for i, step in enumerate(each)]
+        return self._keep(at.step, solvers, each)
 
     def parameter_jacobian(self, at: TimeLevel) -> Sparse:
         """∂F/∂m at a step, from the cache or assembled at its state."""
@@ -122,18 +128,16 @@ class NonlinearStepper:
             self._by_parameter.keep(at.step, found, 12.0 * found.nnz)
         return found
 
+    def parameter_terms(self, at: TimeLevel) -> list[tuple[float, Sparse]]:
+        return [(1.0, self.parameter_jacobian(at))]
+
     def _assemble(self, at: TimeLevel, index: int) -> Sparse:
         """∂F/∂m of one experiment."""
         basis, names, step = self.discretization.basis, self.discretization.space.parts, at.step
         patterns = {name: self.discretization.pattern(basis, self.bases[name]) for name in names}
-        entries = {name: np.zeros(len(pattern.indices)) for name, pattern in patterns.items()}
-        for form, values in self.forms(step, index, self.operands(at, index)):
-            slopes = form.parameter_jacobian(values)
-            for name in names:
-                if densities := {(a, 0): slope for ((_, a), (by, _)), slope in slopes.items() if by == name}:
-                    local = form.rule.local(basis, self.bases[name], densities)
-                    entries[name] += patterns[name].values(local, form.rule.cells)
-        blocks = [patterns[name].matrix(entries[name]) for name in names]
+        forms = self.forms(step, index, self.operands(at, index))
+        found = self.discretization.blocks(forms, lambda form, values: form.parameter_jacobian(values))
+        blocks = [each.matrix(found.get((STATE, name), each.zeros())) for name, each in patterns.items()]
         return self.weak.present(step).chain(blocks[0] if len(blocks) == 1 else sparse.hstack(blocks, format="csr"))
 
     def tangent(self, change: Array) -> Callable[[TimeLevel], Array]:
@@ -159,9 +163,9 @@ class _StepEquations:
     @cached_property
     def residual(self) -> Array:
         """F, as one column, with zeros at Dirichlet nodes."""
-        total = sum(
-            form.rule.integrate(self._discretization.basis, form.residual(values)) for form, values in self._forms
-        )
+        total = np.zeros(self._discretization.basis.size)
+        for form, values in self._forms:
+            form.integrate(self._discretization.basis, values, total)
         return np.where(self._weak.fixed, 0.0, total - self._loads)[:, None]
 
     def matrix(self, kind: str) -> Array:
@@ -180,9 +184,14 @@ class _StepEquations:
 
     def _derivative(self, form: Form, values: QuadratureValues, kind: str) -> Array | float:
         """One form's part of `matrix`, or 0.0 if it does not take the operand."""
-        symbols, basis = self._weak.symbols, self._discretization.basis
+        blocks = self._discretization.blocks([(form, values)], partial(self._slopes, kind))
+        return blocks.get((STATE, kind), 0.0)
+
+    def _slopes(self, kind: str, form: Form, values: QuadratureValues) -> Densities:
+        """The densities of a form's derivative by an operand, whose signs are checked."""
+        symbols = self._weak.symbols
         if kind == STATE:
-            form.require_elliptic(slopes := form.state_jacobian(values), values)
+            slopes = form.elliptic_jacobian(values)
         else:
             slopes = form.rate_jacobian(values) if form.free.intersection(symbols.rates[kind].values()) else {}
         densities = {(a, b): slope for ((_, a), (by, b)), slope in slopes.items() if by == kind}
@@ -192,7 +201,7 @@ class _StepEquations:
         for pair in self._weak.rising.get(form, ()):
             if pair in densities:
                 require_storage(-densities[pair], values)
-        return basis.pattern.values(form.rule.local(basis, basis, densities), form.rule.cells) if densities else 0.0
+        return {((STATE, a), (kind, b)): density for (a, b), density in densities.items()}
 
     @cached_property
     def jacobians(self) -> list[Array]:
@@ -221,16 +230,17 @@ class _NonlinearAccumulator:
         for index, column in enumerate(adjoint.T):
             changes = moved | self._stepper.operands(state_change, index)
             sums = self._stepper.parts(added) | {kind: part[:, index] for kind, part in parts.items()}
-            for form, values in self._stepper.forms(at.step, index, self._stepper.operands(at, index), column):
+            forms = self._stepper.forms(at.step, index, self._stepper.operands(at, index), column)
+            for form, values in ((form, piece) for form, whole in forms for piece in whole.pieces()):
                 densities: dict[str, dict[int, Any]] = defaultdict(lambda: defaultdict(float))
                 for (first, second), second_derivative in form.hessian(values).items():
                     mirrored = first[0] == STATE and second[0] != STATE
                     for (row, a), (name, b) in [(first, second), (second, first)][: 1 + mirrored]:
-                        densities[row][a] = densities[row][a] + second_derivative * form.rule.evaluate(
+                        densities[row][a] = densities[row][a] + second_derivative * values.rule.evaluate(
                             bases[name], changes[name], b
                         )
                 for row, group in densities.items():
-                    sums[row] += form.rule.integrate(bases[row], group)
+                    values.rule.integrate(bases[row], group, sums[row])
         self._total += present.transpose(added)
         return parts
 

@@ -5,7 +5,7 @@ of λ and u no more than the sums Σ λ_i u_j on the matrix's pattern, so it too
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from scipy import sparse
 from backsolve.arrays import Array, Indices, Sparse
 from backsolve.errors import InputError
 from backsolve.kernels.cache import kernel
+from backsolve.mesh.quadrature import Quadrature
 from backsolve.physics.equation.discretization import Discretization
 from backsolve.physics.equation.form import Form, QuadratureValues
 from backsolve.physics.equation.transient.stepper import require_storage
@@ -49,7 +50,7 @@ class SeparableTerm:
     def _at(
         self, step: int, parameter: Array, sums: Array | None = None
     ) -> Iterator[tuple[Form, int, QuadratureValues]]:
-        """Each form, its component of u, and its symbols' values at a step.
+        """Each form, its component of u, and its symbols' values at a step, for each piece of its rule.
 
         With `sums`, the test function's symbols stand for Σ λ_a u_b, or in a load for λ_a.
         """
@@ -59,21 +60,22 @@ class SeparableTerm:
             symbols.unknowns[n]: (discretization.bases[n], parameter[where], 0)
             for n, where in discretization.space.slices.items()
         }
+        if sums is not None and self.kind == LOAD:
+            sources |= {symbol: (discretization.basis, sums, a) for a, symbol in enumerate(symbols.test)}
         for form, b in self.forms:
-            given = {}
-            if sums is not None and self.kind == LOAD:
-                sources |= {symbol: (discretization.basis, sums, a) for a, symbol in enumerate(symbols.test)}
-            elif sums is not None:
-                local = sums[discretization.basis.pattern.slots[form.rule.cells]]
-                given = {symbols.test[a]: form.rule.moments(discretization.basis, local, a, b) for a in form.components}
-            yield form, b, self.weak.quadrature_values(form, step, sources, given)
+            for piece in self.weak.quadrature_values(form, step, sources, {}).pieces():
+                if sums is not None and self.kind != LOAD:
+                    local = discretization.basis.pattern.local(sums, piece.rule.cells)
+                    for a in form.components:
+                        piece[symbols.test[a]] = piece.rule.moments(discretization.basis, local, a, b)
+                yield form, b, piece
 
-    def _assemble(self, form: Form, b: int, densities: dict[int, Array]) -> Array:
+    def _add(self, total: Array, rule: Quadrature, b: int, densities: dict[int, Array]) -> None:
         basis = self.discretization.basis
         if self.kind == LOAD:
-            return form.rule.integrate(basis, densities)
-        local = form.rule.local(basis, basis, {(a, b): density for a, density in densities.items()})
-        return basis.pattern.values(local, form.rule.cells)
+            rule.integrate(basis, densities, total)
+        else:
+            rule.assemble(basis.pattern, basis, basis, {(a, b): density for a, density in densities.items()}, total)
 
     def zeros(self) -> Array:
         return np.zeros(
@@ -89,13 +91,12 @@ class SeparableTerm:
                 form.require_elliptic({((STATE, b), (STATE, b)): densities[b]}, values)
             elif self.kind != LOAD and b in densities and b in self.weak.symbols.real_components:
                 require_storage(densities[b], values)
-            total += self._assemble(form, b, densities)
+            self._add(total, values.rule, b, densities)
         return total
 
-    def _changes(self, form: Form, change: Array) -> Callable[[str], Array]:
-        return lambda name: form.rule.evaluate(
-            self.discretization.bases[name], change[self.discretization.space.slices[name]]
-        )
+    def _change(self, rule: Quadrature, change: Array, name: str) -> Array:
+        """One unknown's part of δm, at the rule's points."""
+        return rule.evaluate(self.discretization.bases[name], change[self.discretization.space.slices[name]])
 
     def tangent(self, step: int, parameter: Array, change: Array) -> Array:
         """The derivative of the value along δm."""
@@ -103,8 +104,8 @@ class SeparableTerm:
         for form, b, values in self._at(step, parameter):
             densities: dict[int, Any] = defaultdict(float)
             for ((_, a), (name, _)), slope in form.parameter_jacobian(values).items():
-                densities[a] = densities[a] + slope * self._changes(form, change)(name)
-            total += self._assemble(form, b, densities)
+                densities[a] = densities[a] + slope * self._change(values.rule, change, name)
+            self._add(total, values.rule, b, densities)
         return total
 
     def cotangent(self, step: int, parameter: Array, sums: Array, change: Array | None = None) -> Array:
@@ -118,27 +119,24 @@ class SeparableTerm:
                     densities[name] = densities[name] + slope * values[self.weak.symbols.test[a]]
             else:
                 for ((name, _), (other, _)), second_derivative in form.hessian(values).items():
-                    densities[name] = densities[name] + second_derivative * self._changes(form, change)(other)
+                    densities[name] = densities[name] + second_derivative * self._change(values.rule, change, other)
             for name, density in densities.items():
-                total[self.discretization.space.slices[name]] += form.rule.integrate(
-                    self.discretization.bases[name], {0: density}
-                )
+                own = total[self.discretization.space.slices[name]]
+                values.rule.integrate(self.discretization.bases[name], {0: density}, own)
         return present.transpose(total)
 
     def jacobian(self, step: int, parameter: Array) -> Sparse:
         """The derivative by m of a load's vector, as a sparse matrix."""
         discretization = self.discretization
-        blocks = {
-            name: sparse.csr_array((discretization.basis.size, discretization.bases[name].size))
-            for name in discretization.space.parts
-        }
-        for form, _, values in self._at(step, parameter):
-            for ((_, a), (name, _)), slope in form.parameter_jacobian(values).items():
-                pattern = discretization.pattern(discretization.basis, discretization.bases[name])
-                local = form.rule.local(discretization.basis, discretization.bases[name], {(a, 0): slope})
-                block = pattern.matrix(pattern.values(local, form.rule.cells))
-                blocks[name] = blocks[name] + block if blocks[name].nnz else block
-        whole = next(iter(blocks.values())) if len(blocks) == 1 else sparse.hstack(list(blocks.values()), format="csr")
+        forms = ((form, values) for form, _, values in self._at(step, parameter))
+        found = discretization.blocks(forms, lambda form, values: form.parameter_jacobian(values))
+        blocks = [
+            discretization.pattern(discretization.basis, basis).matrix(found[STATE, name])
+            if (STATE, name) in found
+            else sparse.csr_array((discretization.basis.size, basis.size))
+            for name, basis in ((name, discretization.bases[name]) for name in discretization.space.parts)
+        ]
+        whole = blocks[0] if len(blocks) == 1 else sparse.hstack(blocks, format="csr")
         return self.weak.present(step).chain(whole)
 
 

@@ -5,18 +5,18 @@ no stencil for ū, it is the step's own state.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from backsolve.arrays import Array, Sparse
+from backsolve.arrays import Array, Indices, Sparse
 from backsolve.errors import SolveError
 from backsolve.linalg.checkpointing import StateWindow
 from backsolve.linalg.direct.multifrontal import Solver
 from backsolve.physics.equation.form import QuadratureValues
-from backsolve.physics.equation.forward import ExperimentFactors
+from backsolve.physics.equation.forward import ExperimentSolvers
 
 Stencils: TypeAlias = Mapping[str, Array]
 """For each operand, the weights w[n, j] of u[n − j] in step n."""
@@ -53,12 +53,14 @@ class StepLinearization:
     """One step's Jacobians. Each list has one entry for all experiments, or one for each."""
 
     factors: list[Solver]
-    """The factors of ∂F/∂u[n], with the identity at Dirichlet nodes. No factor means the identity."""
+    """The solvers of ∂F/∂u[n], with the identity at Dirichlet nodes. An empty list means the identity."""
     lagged: dict[str, list[Sparse]]
     """The derivative of F by each operand that reaches earlier steps, unless that is zero."""
+    matrices: list[Array] = field(default_factory=list)
+    """The values of the matrices that the `factors` solve with."""
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        return ExperimentFactors(self.factors, len(rhs)).solve(rhs, transposed) if self.factors else rhs
+        return ExperimentSolvers(self.factors, len(rhs)).solve(rhs, transposed) if self.factors else rhs
 
     def apply(self, kind: str, block: Array, transposed: bool = False) -> Array:
         """The derivative by an operand, or its transpose, times a block, which may have a third axis."""
@@ -76,6 +78,34 @@ class StepLinearization:
         """Take from `rhs` what the earlier states in the window add to F."""
         for kind in self.lagged if step else ():
             rhs -= self.apply(kind, linear_combination(stencils[kind][step, 1:], window))
+
+
+class AdjointSweep:
+    """The adjoint equations, last step first. It holds the later steps' terms in the equations of the earlier ones."""
+
+    def __init__(self, stencils: Stencils, order: int, fixed: Indices) -> None:
+        self._stencils, self._fixed = stencils, fixed
+        self._later_terms: list[Array | float] = [0.0] * order
+
+    def step(
+        self, step: int, linearization: StepLinearization, by_state: Array, by_operand: dict[str, Array] | None = None
+    ) -> Array:
+        """λ, given the derivatives of what drives it by this step's u and operands. `by_state` is overwritten."""
+        passed = dict(by_operand or {})
+        by_state += self._later_terms[0]
+        for kind, part in passed.items():
+            by_state += self._stencils[kind][step, 0] * part if kind in self._stencils else part
+        by_state[self._fixed] = 0.0
+        adjoint = linearization.solve(-by_state, True)
+        if step:
+            for kind in linearization.lagged:
+                product = linearization.apply(kind, adjoint, transposed=True)
+                passed[kind] = product + passed[kind] if kind in passed else product
+            self._later_terms = [*self._later_terms[1:], 0.0]
+            for kind in (kind for kind in self._stencils if kind in passed):
+                pairs = zip(self._stencils[kind][step, 1:], self._later_terms, strict=True)
+                self._later_terms = [weight * passed[kind] + term for weight, term in pairs]
+        return adjoint
 
 
 class AdjointAccumulator(Protocol):
@@ -111,6 +141,9 @@ class TimeStepper(Protocol):
 
     def parameter_jacobian(self, at: TimeLevel) -> Sparse:
         """∂F/∂m at a step, with a row for each entry of the flattened state."""
+
+    def parameter_terms(self, at: TimeLevel) -> list[tuple[float, Sparse]]:
+        """∂F/∂m as a sum of amplitudes times matrices. A matrix that does not change stays the same object."""
 
     def accumulator(self, change: Array | None) -> AdjointAccumulator:
         """A new sum. For a Hessian action, `change` is its direction δm."""

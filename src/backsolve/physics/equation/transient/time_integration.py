@@ -9,7 +9,7 @@ It is the transpose of the discrete equations, so gradients are exact whatever t
 method cannot solve is simply halved, and the data are read at the user's steps alone.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ import numpy as np
 from backsolve.arrays import Array, Sparse
 from backsolve.errors import SolveError
 from backsolve.inverse.hessian_action import AdjointResponse
-from backsolve.inverse.model import Response
+from backsolve.inverse.model import CoarseSensitivity, Response
 from backsolve.linalg.checkpointing import StateWindow, Trajectory
 from backsolve.physics.equation.form import Form, QuadratureValues
 from backsolve.physics.equation.forward import ForwardSolver
@@ -32,6 +32,7 @@ from backsolve.physics.equation.transient.observations import TransientSampling
 from backsolve.physics.equation.transient.separable_terms import separate_terms
 from backsolve.physics.equation.transient.stepper import (
     AdjointAccumulator,
+    AdjointSweep,
     StepLinearization,
     TimeLevel,
     TimeStepper,
@@ -108,6 +109,9 @@ class TimeIntegrator:
         for step in range(self.steps.count):
             window = (advance(step, window), *window[: self.steps.order])
             yield window
+
+    def adjoint_sweep(self) -> AdjointSweep:
+        return AdjointSweep(self.steps.stencils, self.steps.order, self.fixed)
 
     def history(self, parameter: Array, probe: Sparse | None, times: Array | None) -> tuple[Array, tuple[str, ...]]:
         """An array of (times, the probe's rows or the nodes, experiments), and the notes on the solution."""
@@ -276,7 +280,7 @@ class TransientResponse(AdjointResponse[Any]):
         return weights, source
 
     def parameter_jacobian_transpose(self, adjoint: tuple[Array, _AdjointSource | None]) -> Array:
-        (weights, source), sweep = adjoint, _AdjointSweep(self.integrator)
+        (weights, source), sweep = adjoint, self.integrator.adjoint_sweep()
         if source is None:
             terms: Any = ((at, self.stepper.linearization(at), {}) for at in self._backward())
             source = _AdjointSource(terms, self.stepper.accumulator(None))
@@ -296,7 +300,7 @@ class TransientResponse(AdjointResponse[Any]):
 
     def transpose_block(self, weights: Array) -> Array:
         """Jᵀ times each column, in one sweep from the last step that drives it."""
-        sweep, total = _AdjointSweep(self.integrator), np.zeros((len(self.stepper.parameter), weights.shape[1]))
+        sweep, total = self.integrator.adjoint_sweep(), np.zeros((len(self.stepper.parameter), weights.shape[1]))
         last = max((step for step, reading in self._readings.items() if weights[reading.rows].any()), default=-1)
         for at in self._backward():
             if at.step <= last:
@@ -304,6 +308,17 @@ class TransientResponse(AdjointResponse[Any]):
                 if (by_parameter := self.stepper.parameter_jacobian(at)).nnz:
                     total += by_parameter.T @ adjoint.reshape(-1, weights.shape[1])
         return total
+
+    def projected(self, lines: Sequence[Array], variables: Sparse) -> CoarseSensitivity:
+        from backsolve.physics.equation.projection import FineStep, ProjectedEquation
+
+        def fine(at: TimeLevel) -> FineStep:
+            linearization, reading = self.stepper.linearization(at), self._readings.get(at.step)
+            seen = None if reading is None else (np.arange(len(self.predicted))[reading.rows], reading.matrix)
+            return FineStep(linearization.matrices, linearization.lagged, self.stepper.parameter_terms(at), seen)
+
+        discretization, steps = self.integrator.forward.discretization, map(fine, self._forward())
+        return ProjectedEquation(discretization, steps, lines, variables, len(self.predicted), self._stencils)
 
     def curvature(self, adjoint: tuple[Array, None]) -> Callable[[_Increment, Array], tuple[_AdjointSource, Array]]:
         """If the states fit in memory, so does λ. Otherwise u and δu share checkpoints, and λ is recomputed."""
@@ -314,7 +329,7 @@ class TransientResponse(AdjointResponse[Any]):
         def terms(
             increment: _Increment, accumulator: AdjointAccumulator
         ) -> Iterator[tuple[TimeLevel, StepLinearization, dict[str, Array]]]:
-            sweep = _AdjointSweep(self.integrator)
+            sweep = self.integrator.adjoint_sweep()
             for both in self._backward(None if increment.kept is None else increment.kept.backward()):
                 step = both.step
                 at = TimeLevel(step, stored[step] if stored else tuple(each[1] for each in both.window), stencils)
@@ -331,31 +346,3 @@ class TransientResponse(AdjointResponse[Any]):
             return _AdjointSource(terms(increment, accumulator), accumulator), np.zeros_like(change)
 
         return second_derivatives
-
-
-class _AdjointSweep:
-    """The adjoint equations, last step first. It holds the later steps' terms in the equations of the earlier ones."""
-
-    def __init__(self, integrator: TimeIntegrator) -> None:
-        self._stencils, self._fixed = integrator.steps.stencils, integrator.fixed
-        self._later_terms: list[Array | float] = [0.0] * integrator.steps.order
-
-    def step(
-        self, step: int, linearization: StepLinearization, by_state: Array, by_operand: dict[str, Array] | None = None
-    ) -> Array:
-        """λ, given the derivatives of what drives it by this step's u and operands. `by_state` is overwritten."""
-        passed = dict(by_operand or {})
-        by_state += self._later_terms[0]
-        for kind, part in passed.items():
-            by_state += self._stencils[kind][step, 0] * part if kind in self._stencils else part
-        by_state[self._fixed] = 0.0
-        adjoint = linearization.solve(-by_state, True)
-        if step:
-            for kind in linearization.lagged:
-                product = linearization.apply(kind, adjoint, transposed=True)
-                passed[kind] = product + passed[kind] if kind in passed else product
-            self._later_terms = [*self._later_terms[1:], 0.0]
-            for kind in (kind for kind in self._stencils if kind in passed):
-                pairs = zip(self._stencils[kind][step, 1:], self._later_terms, strict=True)
-                self._later_terms = [weight * passed[kind] + term for weight, term in pairs]
-        return adjoint

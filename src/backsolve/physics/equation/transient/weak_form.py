@@ -97,8 +97,8 @@ class TransientWeakForm(WeakForm):
         pairs = zip(state.fields, self._rates(ACCELERATION, state), strict=True)
         return [rate - self._first_step * self.summed(given.get(field, 0.0), what, True) for field, rate in pairs]
 
-    def _nodes_rule(self, field: int, weights: Array) -> Quadrature:
-        return Quadrature(self.mesh, slice(None), self.basis.fields[field].element.nodes[None], weights)
+    def _nodes_rule(self, field: int, shares: Array, sizes: Array | None = None) -> Quadrature:
+        return Quadrature(self.mesh, slice(None), self.basis.fields[field].element.nodes[None], shares, sizes)
 
     def _add_content(self, state: BoundState, stored: BoundState, content: Any) -> None:
         symbols, what, rule = self.symbols, self.states.of("the content", state), self.cell_rule
@@ -107,7 +107,7 @@ class TransientWeakForm(WeakForm):
         values = symbols.trace(content, what, state.size, complex_=state.complex)
         if state.degree == 1 and not sympy.Tuple(*values).has(*(symbols.state[a] for a in symbols.gradient_components)):
             corners = self.mesh.cells.shape[1]
-            rule = self._nodes_rule(state.fields[0], np.outer(self.mesh.volumes, np.full(corners, 1.0 / corners)))
+            rule = self._nodes_rule(state.fields[0], np.full((1, corners), 1.0 / corners), self.mesh.volumes)
         rates = dict(zip(state.fields, self._rates(RATE, stored), strict=True))
         self._store(rates)
         self.add("the storage", rule, {symbols.component(field): rate for field, rate in rates.items()})
@@ -282,9 +282,9 @@ class TransientWeakForm(WeakForm):
             return np.asarray(np.interp(times, self.steps.times, np.hstack(list(map(at, self.steps.times)))))[:, None]
 
         def of_both(at: Callable[[float], Any], what: str, rule: Quadrature) -> Array:
-            found = np.empty(rule.weights.shape)
+            found, points = np.empty(rule.shape), rule.points
             for time in np.unique(times):
-                found[times == time, 0] = on_points(at(time), rule.points[:, times == time, 0].T, what)
+                found[times == time, 0] = on_points(at(time), points[:, times == time, 0].T, what)
             return found
 
         alone = {symbol: partial(of_time, at) for symbol, at in (self._of_time | {self.t: np.atleast_1d}).items()}
@@ -318,10 +318,8 @@ class _TransientValues(QuadratureValues):
         super().__init__(form, sources, given)
         self._later, self._time = later, time
 
-    def __getitem__(self, symbol: Any) -> Array:
-        if symbol in self._later and symbol not in self._values:
-            self._values[symbol] = self._later[symbol]()
-        return super().__getitem__(symbol)
+    def _evaluate(self, symbol: Any) -> Array:
+        return self._later[symbol]() if symbol in self._later else super()._evaluate(symbol)
 
     def describe(self, wrong: Any) -> str:
         return super().describe(wrong) + (f", at t = {self._time:g}" if self._time else "")

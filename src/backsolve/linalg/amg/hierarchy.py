@@ -1,0 +1,198 @@
+"""The levels of algebraic multigrid, and their V-cycle in single precision.
+
+Scalar fields are coarsened by the classical method, each by itself. A system whose low-energy modes are known, as the
+rigid motions of elasticity are, is coarsened by smoothed aggregation, from the first level whose cells are not
+stretched. Where a matrix is not symmetric, each level gets
+the least artificial diffusion that makes its advection upwind (Kuzmin and Turek 2002), for Gauss-Seidel would diverge
+on the coarse levels without it.
+"""
+
+from copy import copy
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from backsolve.arrays import Array, Indices, Sparse
+from backsolve.errors import SolveError
+from backsolve.kernels.simd import GROUP, rows_of, zeros
+from backsolve.linalg.amg import sweeps
+from backsolve.linalg.amg.aggregation import NearNullSpace, smoothed_aggregation
+from backsolve.linalg.amg.coarsening import classical_interpolation, collapsed
+from backsolve.linalg.amg.sweeps import PRODUCT
+from backsolve.linalg.grid_transfer import galerkin
+from backsolve.parallel import threads
+
+_Rows: TypeAlias = tuple[Indices, Indices, Array]
+
+_COARSEST = 200  # unknowns, for which a dense inverse costs less than one more level
+_STALLED = 0.9  # a level that keeps more than this share of the unknowns is not worth having
+_DRIFT = 0.2  # the change in a row, against its diagonal, up to which old coarse levels cost less than new ones
+_SINGULAR = 1e-13  # an eigenvalue of the coarsest level, scaled to a unit diagonal, that is zero but for rounding
+
+
+class NotConverged(SolveError):
+    """Multigrid cannot solve with this matrix, though a factorization might."""
+
+
+@dataclass(frozen=True, eq=False)
+class SplitMatrix:
+    """A level's matrix as Gauss-Seidel needs it: the strict lower and upper triangles, and the diagonal's inverse."""
+
+    triangles: tuple[*_Rows, *_Rows]
+    inverse: Array
+    row_sums: Array
+    bandwidth: int
+
+    @classmethod
+    def of(cls, matrix: Sparse, scale: float) -> "SplitMatrix":
+        """`scale` times a matrix, in single precision."""
+        matrix.sort_indices()
+        size = matrix.shape[0]
+        room = matrix.nnz + GROUP * size  # what is not filled is never touched, and takes no memory
+        lower, upper = (
+            (np.zeros(size + 1, np.uint32), np.zeros(room, np.uint32), np.zeros(room, np.float32)) for _ in range(2)
+        )
+        inverse, row_sums = np.ones((2, size), dtype=np.float32)
+        bandwidth = sweeps.split_triangles(*rows_of(matrix), scale, *lower, *upper, inverse, row_sums)
+        return cls((*lower, *upper), inverse, row_sums, bandwidth)
+
+
+class Hierarchy:
+    """The multigrid levels of `scale` times a matrix.
+
+    Args:
+        matrix: It must have a positive diagonal.
+        symmetric: If it is not, the levels of its transpose are made too.
+        fields: For a system of scalar fields, that of each unknown.
+        modes: For smoothed aggregation, the modes of low energy.
+        lattice: For linear elements on a grid of boxes, the indices of each unknown's node along the axes.
+    """
+
+    def __init__(
+        self,
+        matrix: Sparse,
+        symmetric: bool = True,
+        fields: Indices | None = None,
+        modes: NearNullSpace | None = None,
+        lattice: Indices | None = None,
+    ) -> None:
+        self.scale, self.symmetric, self._fields = 1.0 / float(matrix.diagonal().mean()), symmetric, fields
+        self._signature = matrix @ _signs(matrix.shape[0])
+        self.sizes = [matrix.shape[0]]
+        self._levels: list[tuple[SplitMatrix, SplitMatrix]] = []
+        self._transfers: list[_Rows] = []
+        mixed, guide = False, None
+        while not self._levels or matrix.shape[0] > _COARSEST:
+            matrix, even = self._stabilized(matrix, fields, mixed)
+            aggregated = None if modes is None else smoothed_aggregation(even, modes, mixed)
+            if aggregated is not None:
+                (prolongation, modes), mixed, fields = aggregated, True, None
+            else:
+                own = even if fields is None else within_fields(even, fields)
+                guide = collapsed(own, lattice) if lattice is not None and not self._levels else guide
+                prolongation, chosen = classical_interpolation(own if guide is None else guide)
+                guide = None if guide is None else galerkin(prolongation, guide, prolongation)
+                fields, modes = None if fields is None else fields[chosen], modes and modes.of(chosen)
+            if prolongation.shape[1] > max(_STALLED * matrix.shape[0], _COARSEST):
+                raise NotConverged("multigrid found no coarser level")
+            self._levels.append(self._split(matrix))
+            self._transfers.append(_padded(prolongation))
+            matrix = galerkin(prolongation, matrix, prolongation)
+            self.sizes.append(matrix.shape[0])
+        self._coarsest, self.singular = _dense_inverse(self.scale * matrix.toarray(), symmetric)
+
+    def _stabilized(self, matrix: Sparse, fields: Indices | None, mixed: bool = False) -> tuple[Sparse, Sparse]:
+        """The matrix with upwind advection, unless aggregation has `mixed` its fields; and its symmetric part."""
+        if self.symmetric:
+            return matrix, matrix
+        mirror = matrix.T.tocsr()
+        even = (matrix + mirror) / 2.0
+        if mixed:
+            return matrix, even
+        excess = (abs(matrix - mirror) / 2.0 + even.minimum(0.0)).maximum(0.0)
+        excess = excess if fields is None else within_fields(excess, fields)
+        diffusion = sparse.diags_array(excess.sum(axis=1)) - excess
+        return (matrix + diffusion).tocsr(), (even + diffusion).tocsr()
+
+    def _split(self, matrix: Sparse) -> tuple[SplitMatrix, SplitMatrix]:
+        """A level for the matrix, and one for its transpose."""
+        split = SplitMatrix.of(matrix, self.scale)
+        return split, split if self.symmetric else SplitMatrix.of(matrix.T.tocsr(), self.scale)
+
+    def updated(self, matrix: Sparse) -> "Hierarchy | None":
+        """These coarse levels under another finest one, or None if that matrix is too far from theirs."""
+        if (np.abs(matrix @ _signs(matrix.shape[0]) - self._signature) > _DRIFT * matrix.diagonal()).any():
+            return None
+        other = copy(self)
+        finest = matrix if self.symmetric else self._stabilized(matrix, self._fields)[0]
+        other._levels = [self._split(finest), *self._levels[1:]]
+        return other
+
+    @property
+    def finest(self) -> SplitMatrix:
+        return self._levels[0][0]
+
+    def workspace(self, lanes: tuple[int, ...]) -> list[Array]:
+        """Each level's right-hand side and solution, for a vector or for a block."""
+        return [zeros((2, size, *lanes), np.float32) for size in self.sizes]
+
+    def cycle(
+        self, work: list[Array], singles: Array, doubles: Array, update_residual: bool = False, transposed: bool = False
+    ) -> Array:
+        """One V-cycle, which takes the finest right-hand side r to the solution z. Returns r·z for each column."""
+        levels = [pair[transposed] for pair in self._levels]
+        steps = list(zip(levels, self._transfers, work, work[1:], strict=False))
+        for level, transfer, fine, coarse in steps:
+            coarse[0] = 0.0
+            sweeps.presmooth_and_restrict(
+                *level.triangles, level.inverse, level.bandwidth, *transfer, fine[0], fine[1], coarse[0],
+                singles, update_residual and fine is work[0],
+            )  # fmt: skip
+        work[-1][1] = (self._coarsest.T if transposed else self._coarsest) @ work[-1][0]
+        for level, transfer, fine, coarse in reversed(steps):
+            sweeps.prolong_and_postsmooth(
+                *level.triangles, level.inverse, level.bandwidth, *transfer, fine[0], fine[1], coarse[1], doubles
+            )
+        return np.array(doubles[PRODUCT])
+
+
+def is_symmetric(matrix: Sparse) -> bool:
+    """Whether the matrix and its transpose do the same to a random vector, but for rounding."""
+    probe = np.random.default_rng(0).uniform(0.5, 1.0, matrix.shape[0])
+    image, mirrored = threads.each(lambda each: each @ probe, (matrix, matrix.T))
+    return bool((np.abs(image - mirrored) <= 1e-12 * np.abs(matrix.diagonal())).all())
+
+
+def _signs(size: int) -> Array:
+    return np.random.default_rng(0).integers(0, 2, size) * 2.0 - 1.0
+
+
+def within_fields(matrix: Sparse, fields: Indices | Array) -> Sparse:
+    """The matrix without the couplings between different fields."""
+    own = matrix.copy()
+    own.data *= fields[own.indices] == np.repeat(fields, np.diff(own.indptr))
+    own.eliminate_zeros()
+    return own
+
+
+def _padded(matrix: Sparse) -> _Rows:
+    """The rows of a prolongation in single precision, each filled with zeros to whole groups."""
+    starts = np.zeros(matrix.shape[0] + 1, np.uint32)
+    np.cumsum(-(-np.diff(matrix.indptr) // GROUP) * GROUP, out=starts[1:], dtype=np.uint32)
+    columns, weights = np.zeros(starts[-1], np.uint32), np.zeros(starts[-1], np.float32)
+    sweeps.spread_rows(*rows_of(matrix), starts, columns, weights)
+    return starts, columns, weights
+
+
+def _dense_inverse(matrix: Array, symmetric: bool) -> tuple[Array, bool]:
+    """The pseudoinverse of the coarsest matrix, and whether that is singular."""
+    if not len(matrix):
+        return matrix, False
+    if not (np.isfinite(matrix).all() and (matrix.diagonal() != 0.0).all()):
+        return np.zeros_like(matrix), True
+    scales = np.outer(*[np.abs(matrix.diagonal()) ** -0.5] * 2)
+    left, sizes, right = np.linalg.svd(scales * matrix, hermitian=symmetric)
+    kept = sizes > 0.1 * _SINGULAR * sizes[0]
+    return scales * ((right[kept].T / sizes[kept]) @ left[:, kept].T), bool(sizes[-1] < _SINGULAR * sizes[0])

@@ -1,0 +1,155 @@
+"""The inverse of I + G T Gᵀ / β on a coarse grid, which preconditions `data_space`.
+
+For few data that matrix is formed and factored. For many, Woodbury's formula gives its inverse as
+
+    I − G (GᵀG + β R″)⁻¹ Gᵀ,
+
+and the coarse Hessian is inverted: by the sparse factors of its KKT matrix if the equation is steady, else as a dense
+matrix. The last resort of few data is the fine mesh itself, by blocks of solves.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from math import log, sqrt
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cho_factor, cho_solve
+
+from backsolve.arrays import Array, Mask, Operator, Sparse
+from backsolve.errors import SolveError
+from backsolve.inverse.model import CoarseSensitivity, Projectable
+from backsolve.inverse.objective import Point
+from backsolve.kernels.simd import WIDTH
+from backsolve.linalg.direct.multifrontal import cholesky
+from backsolve.linalg.grid_transfer import coarse_lines, galerkin, prolongation_of_fields
+from backsolve.methods.cost import DataSpaceLevel
+from backsolve.methods.reduced.krylov_model import WeightedInverse
+from backsolve.methods.reduced.regularizer_preconditioner import RegularizerPreconditioner
+from backsolve.parallel import threads
+from backsolve.progress import phase
+
+_ENTRIES = 2**22  # of a block of coarse states, beyond which it gains nothing and leaves the cache
+
+
+class Representers:
+    """G, Gᵀ and T at one point, on vectors or columns. Neither sees the variables that are `held`."""
+
+    def __init__(self, point: Point, regularizer: RegularizerPreconditioner, held: Mask | None, weight: float) -> None:
+        self.point, self.held, self._regularizer = point if held is None else point.holding(held), held, regularizer
+        self.roots = np.sqrt(point.fit.gauss_newton_weights)
+        floor = regularizer.mass_floor(point, weight)
+        self._scales = np.where(floor > 0.0, floor / weight, 1.0)  # on the ones that stand for no regularizer
+
+    def transpose(self, dual: Array) -> Array:
+        return self.point.transpose(self.roots * dual)
+
+    def covariance(self, loads: Array) -> Array:
+        """T times a vector or columns."""
+        found = self._regularizer.solve(loads if self.held is None else (~self.held * loads.T).T)
+        return np.asarray((found.T / self._scales).T)
+
+    @property
+    def precision(self) -> Sparse:
+        """T⁻¹"""
+        matrix = self._regularizer.shifted
+        return matrix if (self._scales == 1.0).all() else (sparse.diags_array(self._scales) @ matrix).tocsr()
+
+
+def data_space_inverse(representers: Representers, level: DataSpaceLevel, weight: float) -> WeightedInverse:
+    """Nearly the inverse of I + G T Gᵀ / β. One that serves no other weight is that of this `weight`."""
+    if level.ratio == 1.0:
+        return _of_gram(_fine_gram(representers), weight)
+    coarse, precision, positions = _projected(representers, level.ratio)
+    observation = (sparse.diags_array(representers.roots) @ coarse.observation).tocsr()
+    data, states = observation.shape
+    width = min(max(_ENTRIES // states, WIDTH), 256)
+    if level.way == "data":
+        half = cholesky(precision, positions).half_solve
+        loads = np.empty((data, len(positions)))
+        for rows in _blocks(data, width):
+            loads[rows] = half(coarse.adjoint(observation[rows].T.toarray(order="C")), False).T
+        with threads.blas_threads(threads.count()):
+            return _of_gram(loads @ loads.T, weight)
+    normal = galerkin(observation, sparse.eye_array(data, format="csr"), observation)
+    if level.way == "sparse":
+        from backsolve.methods.source_multigrid.reduced_hessian import ReducedHessian
+        from backsolve.methods.source_multigrid.shifted import shifted_inverse
+
+        problem = coarse.source_problem(normal)
+        assert problem is not None
+        exact = shifted_inverse(np.ones(len(positions)), positions, ReducedHessian(problem, weight * precision), 0.0)
+        inverse: WeightedInverse = lambda load, _: exact(load)  # noqa: E731
+    else:
+        hessian = np.empty((len(positions),) * 2)
+        for rows in _blocks(len(hessian), width):
+            units = np.eye(len(hessian), len(hessian[rows]), -rows.start)
+            hessian[rows] = coarse.adjoint(normal @ coarse.forward(units)).T
+        inverse = _for_any_weight(lambda beta: hessian + beta * precision.toarray(), weight)
+
+    def woodbury(residual: Array, at_weight: float) -> Array:
+        change = inverse(coarse.adjoint((observation.T @ residual)[:, None])[:, 0], at_weight)
+        return np.asarray(residual - observation @ coarse.forward(change[:, None])[:, 0])
+
+    return woodbury
+
+
+def _projected(representers: Representers, ratio: float) -> tuple[CoarseSensitivity, Sparse, Array]:
+    """The sensitivity and T⁻¹ on a grid that is `ratio` times coarser than the mesh, and where its variables lie."""
+    point, objective = representers.point, representers.point.objective
+    space, free = objective.space, objective.variables.free
+    lines, points, fields = coarse_lines(space.mesh.points, ratio), np.zeros((space.size, space.mesh.dimension)), []
+    for number, (part, where) in enumerate(zip(space.parts.values(), space.slices.values(), strict=True)):
+        spatial = part.kind in ("nodes", "cells", "boundary")
+        fields.append(np.full(len(part.volumes), number if spatial else -1))
+        points[where] = part.points if spatial else 0.0
+    of_free = np.concatenate(fields)[free]
+    transfer, positions = prolongation_of_fields(lines, points[free], of_free)
+    if len(kept := np.flatnonzero(of_free < 0)):  # zones, numbers and histories stay as they are
+        transfer = sparse.hstack([transfer, sparse.eye_array(len(free), format="csc")[:, kept]], format="csr")
+        positions = np.pad(positions, ((0, len(kept)), (0, 0)))
+    chain = sparse.csr_array((point.map_slope, (free, np.arange(len(free)))), shape=(space.size, len(free)))
+    response = point.response
+    coarse = response.projected(lines, chain @ transfer) if isinstance(response, Projectable) else None
+    if coarse is None:
+        raise SolveError("the model has no coarse grid")
+    precision = galerkin(transfer, representers.precision, transfer)
+    # Where points are few among the grid's nodes, as on a curved boundary, its functions may depend on each other.
+    return coarse, (precision + sparse.diags_array(1e-12 * precision.diagonal())).tocsr(), positions
+
+
+def _fine_gram(representers: Representers) -> Array:
+    """G T Gᵀ on the mesh itself."""
+    point, roots = representers.point, representers.roots[:, None]
+    gram, blocks = np.empty((len(roots),) * 2), _blocks(len(roots), WIDTH * min(threads.count(), 4))
+    with phase("Solving for the sensitivity of each datum", len(blocks)) as advance:
+        for rows in blocks:
+            units = roots * np.eye(len(roots), len(gram[rows]), -rows.start)
+            gram[rows] = (roots * point.apply_block(representers.covariance(point.transpose_block(units)))).T
+            advance()
+    values, vectors = np.linalg.eigh((gram + gram.T) / 2.0)
+    # Inexact solves leave noise, whose size the negative eigenvalues show.
+    return np.asarray((vectors * np.maximum(values, -values[0])) @ vectors.T)
+
+
+def _blocks(count: int, width: int) -> list[slice]:
+    return [slice(first, first + width) for first in range(0, count, width)]
+
+
+def _of_gram(gram: Array, weight: float) -> WeightedInverse:
+    return _for_any_weight(lambda beta: gram / beta + np.eye(len(gram)), weight)
+
+
+def _for_any_weight(matrix: Callable[[float], Array], weight: float) -> WeightedInverse:
+    """Solves with a dense matrix at the nearest power of √2 times the weight, so that a search seldom refactors it."""
+
+    @lru_cache(maxsize=1)
+    def solver(octaves: int) -> Operator:
+        whole = matrix(weight * sqrt(2.0) ** octaves)
+        whole[np.diag_indices_from(whole)] *= 1.0 + 1e-14 * len(whole)
+        with threads.blas_threads(threads.count()):
+            factor = cho_factor(whole.T, overwrite_a=True, check_finite=False)
+        return lambda rhs: cho_solve(factor, rhs, check_finite=False)
+
+    solver(0)
+    return lambda rhs, other: solver(round(log(other / weight, sqrt(2.0))))(rhs)

@@ -1,0 +1,268 @@
+"""The solver for the Jacobian of an equation: its factors or multigrid, whichever is estimated to cost less.
+
+Multigrid is for large 3D meshes. It hands over to the factors where it does not converge, and also once its slow
+convergence has cost as much as they would.
+"""
+
+import threading
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from backsolve.arrays import Array, Indices
+from backsolve.errors import SolveError
+from backsolve.limits import free_memory
+from backsolve.linalg.direct.multifrontal import Solver
+from backsolve.linalg.solver_costs import (
+    SolverCost,
+    dissection_cost,
+    factor_cost,
+    multigrid_cost,
+    prefers_multigrid,
+    separator_size,
+)
+from backsolve.physics.equation.discretization import Discretization
+from backsolve.physics.equation.factoring import Factoring
+from backsolve.physics.equation.weak_form import WeakForm
+from backsolve.progress import phase
+
+if TYPE_CHECKING:
+    from backsolve.linalg.amg.aggregation import NearNullSpace
+    from backsolve.linalg.amg.block_cg import MultigridSolver
+
+_TOLERANCE = 1e-11  # of a state, so that differences of the objective hold down to the methods' own tolerance
+_RECALLED = 12  # earlier solutions, about as many as span the smooth history of a diffusion
+
+
+def obstacle_to_multigrid(weak: WeakForm) -> str:
+    """What kind of equation this is, if it is one that multigrid cannot solve; else nothing."""
+    if weak.saddle_point:
+        return "a saddle point"
+    if weak.symbols.any_complex:
+        return "a complex state"
+    return "a content" if weak.states.contents else ""
+
+
+class StateSolvers:
+    """Makes the solvers for matrices on the pattern of a discretization's state."""
+
+    def __init__(self, discretization: Discretization) -> None:
+        self._discretization, self._basis, self._weak = discretization, discretization.basis, discretization.weak
+        self.factoring = Factoring(discretization)
+
+    @cached_property
+    def estimates(self) -> tuple[SolverCost, SolverCost]:
+        """The cost of the factors and of multigrid, from the mesh alone."""
+        return estimate(self._weak, self._discretization.symmetric)
+
+    @cached_property
+    def iterates(self) -> bool:
+        """Whether multigrid is the choice."""
+        return self._basis.mesh.dimension == 3 and chosen(self._weak, *self.estimates) is self.estimates[1]
+
+    @cached_property
+    def cost(self) -> SolverCost:
+        """The cost of the chosen solver."""
+        if self.iterates:
+            return self.estimates[1]
+        analysis = self.factoring.analysis
+        return factor_cost(float(analysis.offsets[-1]), analysis.flops, self._discretization.symmetric)
+
+    def __call__(self, values: Array, near: Solver | None = None) -> Solver:
+        """The solver for these values. That of a `near` matrix lends its coarse levels, if they still serve."""
+        if not self.iterates:
+            return self.factoring(values)
+        return IterativeSolver(self, values, near if isinstance(near, IterativeSolver) else None)
+
+    def notes(self, solvers: list[Solver]) -> tuple[str, ...]:
+        """Why an equation that is large enough for multigrid was factored."""
+        if reasons := [each.failure for each in solvers if isinstance(each, IterativeSolver) and each.failure]:
+            return (f"The equation was factored, which costs more on a large mesh, because {reasons[0]}.",)
+        obstacle = self._basis.mesh.dimension == 3 and obstacle_to_multigrid(self._weak)
+        if obstacle and self.estimates[0].set_up > 1.0:
+            return (f"The equation was factored, for multigrid does not take {obstacle}. That limits the mesh in 3D.",)
+        return ()
+
+    @cached_property
+    def order(self) -> Indices:
+        """The unknowns without a Dirichlet value, node by node, so that neighbours lie close in memory."""
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        basis, pattern = self._basis, self._basis.nodal.pattern
+        ranks = np.arange(basis.nodal.size)
+        bandwidth = int((pattern.indices[pattern.indptr[1:] - 1] - ranks).max())
+        if bandwidth > 4.0 * basis.nodal.size ** (2.0 / 3.0):  # a few planes of nodes, which is what a grid has
+            graph = pattern.matrix(np.ones(len(pattern.indices), dtype=np.int8))
+            ranks[reverse_cuthill_mckee(graph, symmetric_mode=True)] = ranks.copy()
+        order = np.argsort(ranks[basis.nodes], kind="stable")
+        return order[~self._weak.fixed[order]]
+
+    def multigrid(self, values: Array, near: "MultigridSolver | None") -> tuple["MultigridSolver", Array]:
+        """The solver for the unknowns in `order`, and the scales that bring the diagonal of each state to about 1."""
+        from backsolve.linalg.amg.bicgstab import AlgebraicMultigridBiCGSTAB
+        from backsolve.linalg.amg.block_cg import AlgebraicMultigridCG
+        from backsolve.linalg.amg.coarsening import submatrix
+        from backsolve.linalg.amg.hierarchy import Hierarchy, NotConverged, is_symmetric
+
+        basis, states, whole = self._basis, self._weak.states.every, self._basis.pattern.matrix(values)
+        fields, diagonal = basis.field_of[self.order], whole.diagonal()[self.order]
+        if not (len(diagonal) and (diagonal > 0.0).all()):
+            raise NotConverged("its matrix has a diagonal entry that is not positive")
+        scales = np.ones(len(diagonal))
+        for state in states if len(states) > 1 else ():
+            if (own := (fields >= state.fields.start) & (fields < state.fields.stop)).any():
+                scales[own] = 2.0 ** -np.round(np.log2(diagonal[own]).mean() / 2.0)
+        matrix = submatrix(whole, self.order, scales, 1e-15 if self._lattice is None else 0.0)
+        symmetric = self._discretization.symmetric or is_symmetric(matrix)
+        hierarchy = near.hierarchy.updated(matrix) if near and near.hierarchy.symmetric == symmetric else None
+        if hierarchy is None:
+            modes = self._rigid_motions() if any(state.shape for state in states) else None
+            hierarchy = Hierarchy(matrix, symmetric, fields if len(basis.fields) > 1 else None, modes, self._lattice)
+        if hierarchy.singular:
+            raise NotConverged(
+                "its matrix is singular or nearly so. An equation needs a Dirichlet or Robin condition, or a reaction"
+            )
+        kind = AlgebraicMultigridCG if symmetric else AlgebraicMultigridBiCGSTAB
+        return kind(matrix, _TOLERANCE, hierarchy), scales
+
+    @cached_property
+    def _lattice(self) -> Indices | None:
+        """For linear elements on a grid of boxes, the indices along the axes of the unknowns in `order`."""
+        if (shape := self._basis.mesh.shape) is None or self._basis.element.degree > 1:
+            return None
+        lines = tuple(count + 1 for count in shape)
+        return np.transpose(np.unravel_index(self._basis.nodes[self.order], lines, order="F")).astype(np.int32)
+
+    def _rigid_motions(self) -> "NearNullSpace":
+        """A constant in each field, and the rotations of each vector."""
+        from backsolve.linalg.amg.aggregation import NearNullSpace
+
+        basis, fields = self._basis, self._basis.field_of[self.order]
+        nodes, firsts, numbers = np.unique(basis.nodes[self.order], return_index=True, return_inverse=True)
+        ranks = np.argsort(np.argsort(firsts))
+        points = basis.nodal.points[nodes[np.argsort(firsts)]]
+        x = (points - points.mean(axis=0))[ranks[numbers]]
+        modes = [1.0 * (fields == field) for field in range(len(basis.fields))]
+        for state in (each for each in self._weak.states.every if each.shape):
+            along = [modes[field] for field in state.fields]
+            modes += [along[a] * x[:, b] - along[b] * x[:, a] for a, b in ((0, 1), (1, 2), (2, 0))]
+        return NearNullSpace(np.column_stack(modes), ranks[numbers], points)
+
+
+def estimate(weak: WeakForm, symmetric: bool) -> tuple[SolverCost, SolverCost]:
+    """The cost of the factors and of multigrid for an equation on a 3D mesh."""
+    basis, mesh = weak.basis, weak.mesh
+    fields, degree = basis.size / basis.nodal.size, basis.element.degree
+    separator = separator_size(mesh.points, mesh.cells) * degree**2 * fields
+    direct = dissection_cost(basis.size, separator, fields, symmetric or fields > 1)
+    neighbours = {(True, 1): 27.0, (True, 2): 64.0, (False, 1): 15.0, (False, 2): 28.0}[mesh.element.box, degree]
+    vector = any(state.shape for state in weak.states.every)
+    return direct, multigrid_cost(basis.size, neighbours * fields, symmetric or vector, vector or degree > 1)
+
+
+def chosen(weak: WeakForm, direct: SolverCost, multigrid: SolverCost) -> SolverCost:
+    """The one of the two that serves this equation."""
+    return multigrid if prefers_multigrid(direct, multigrid) and not obstacle_to_multigrid(weak) else direct
+
+
+class IterativeSolver:
+    """Solves by multigrid for as long as that pays, and else by the factors.
+
+    Attributes:
+        values: The matrix's, on the state's pattern.
+        failure: Why the factors took over, if they have.
+    """
+
+    def __init__(self, owner: StateSolvers, values: Array, near: "IterativeSolver | None") -> None:
+        self._owner, self.values, self._lock = owner, values, threading.Lock()
+        self._factor: Solver | None = None
+        self._multigrid: MultigridSolver | None = None
+        self._recalled: dict[tuple[int, bool], _Recalled] = {}
+        self._solves, self.failure = 0, ""
+        self.recalls = False
+        """Whether to start from a combination of earlier solutions, as pays in time stepping."""
+        if near is not None and near.failure:
+            self._hand_over(near.failure)
+            return
+        from backsolve.linalg.amg.hierarchy import NotConverged
+
+        try:
+            with phase("Setting up multigrid"):
+                self._multigrid, self._scales = owner.multigrid(values, near and near._multigrid)
+        except NotConverged as error:
+            self._hand_over(str(error))
+
+    @property
+    def _factors_fit(self) -> bool:
+        return 2.0 * self._owner.estimates[0].bytes < free_memory()
+
+    def _hand_over(self, failure: str) -> None:
+        """Factor the matrix, or raise if there is no room for that."""
+        with self._lock:
+            if self._factor is not None:
+                return
+            if not self._factors_fit:
+                raise SolveError(
+                    f"multigrid cannot solve the equation, because {failure}. Its factors would need about"
+                    f" {2e-9 * self._owner.estimates[0].bytes:.3g} GB, which is more than is free; use a coarser mesh"
+                )
+            with phase("Factoring the equation"):
+                self._factor, self._multigrid, self.failure = self._owner.factoring(self.values), None, failure
+
+    def solve(self, rhs: Array, transposed: bool = False, guess: Array | None = None) -> Array:
+        """The unknowns that have a Dirichlet value have rows of the identity, and so need no solve."""
+        from backsolve.linalg.amg.hierarchy import NotConverged
+
+        if (multigrid := self._multigrid) is not None:
+            try:
+                return self._iterate(multigrid, rhs, transposed, guess)
+            except NotConverged as error:
+                self._hand_over(str(error))
+        assert self._factor is not None
+        return self._factor.solve(rhs, transposed)
+
+    def _iterate(self, multigrid: "MultigridSolver", rhs: Array, transposed: bool, guess: Array | None) -> Array:
+        order, scales, (direct, expected) = self._owner.order, self._scales[:, None], self._owner.estimates
+        solution = np.array(rhs, dtype=float, order="C").reshape(len(rhs), -1)
+        given, transposed = solution.take(order, axis=0), transposed and not multigrid.hierarchy.symmetric
+        given *= scales
+        if self.recalls and guess is None and given.shape[1] <= multigrid.FEW:
+            each = [self._recalled.setdefault((i, transposed), _Recalled()) for i in range(given.shape[1])]
+            found = np.transpose([r.solve(multigrid, b, transposed) for r, b in zip(each, given.T, strict=True)])
+        else:
+            start = None if guess is None else guess.reshape(solution.shape).take(order, axis=0) / scales
+            found = multigrid.solve(given, transposed, start)
+        solution[order] = np.multiply(found, scales, out=found)
+        self._solves += multigrid.passes(given.shape[1])
+        lost = multigrid.cycles * expected.cycle - self._solves * max(direct.solve, 2.0 * expected.solve)
+        if lost > direct.set_up and self._factors_fit:
+            self._hand_over(f"multigrid converged slowly, in up to {multigrid.iterations} iterations")
+        return solution.reshape(rhs.shape)
+
+
+@dataclass(eq=False)
+class _Recalled:
+    """Starts each solve from the combination of earlier solutions whose residual is least (Fischer 1998)."""
+
+    count: int = 0
+    vectors: Array | None = None
+    """The solutions, and their images under the matrix, which are orthonormal."""
+
+    def solve(self, multigrid: "MultigridSolver", rhs: Array, transposed: bool) -> Array:
+        if self.vectors is None:
+            self.vectors = np.empty((2, _RECALLED, len(rhs)))
+        (solutions, images), matrix = self.vectors[:, : self.count], multigrid.matrix
+        guess = (images @ rhs) @ solutions
+        found = multigrid.solve(rhs, transposed, guess if self.count else None)
+        if self.count == _RECALLED:
+            self.count, guess, solutions, images = 0, 0.0 * guess, solutions[:0], images[:0]
+        change = found - guess
+        image = (matrix.T if transposed else matrix) @ change
+        shares = images @ image
+        change, image = change - shares @ solutions, image - shares @ images
+        if (size := np.linalg.norm(image)) > 0.0:
+            self.vectors[:, self.count] = change / size, image / size
+            self.count += 1
+        return found
