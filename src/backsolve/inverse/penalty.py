@@ -28,6 +28,16 @@ class PenaltyHessian:
         return all(kept is None for kept in self.memory.values())
 
 
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """The free variables `group`, which are these `entries` of one unknown, and the `root` of its `QuadraticTerm`."""
+
+    group: Indices
+    entries: Indices
+    part: Part
+    root: tuple[Sparse, Array, Array] | None
+
+
 class Penalty:
     """R(p) = Σ R_name(p_name − reference), the sum of the unknowns' regularizers."""
 
@@ -97,6 +107,21 @@ class Penalty:
         diagonal, drift = hessian.diagonal(), np.abs(hessian @ np.ones(hessian.shape[0]))
         return [g for g in self.groups(True) if diagonal[g].all() and (drift[g] <= 1e-13 * diagonal[g]).all()]
 
+    def _root(self, name: str) -> tuple[Sparse, Array, Array] | None:
+        term = self._terms.get(name)
+        return term.root if isinstance(term, QuadraticTerm) else None
+
+    def pieces(self, hessian: Sparse) -> list[Piece]:
+        """For each unknown, the free variables that this Hessian of R couples to others, if there are any."""
+        stored = np.diff(hessian.indptr)
+        rows_of_zeros = np.searchsorted(hessian.indptr, np.flatnonzero(hessian.data == 0.0), side="right") - 1
+        coupled, pieces = stored - np.bincount(rows_of_zeros, minlength=len(stored)) > 1, []
+        for name, part in self._space.parts.items():
+            if len(group := np.flatnonzero(self.mask(name) & coupled)):
+                entries = self._variables.free[group] - self._space.slices[name].start
+                pieces.append(Piece(group, entries, part, self._root(name)))
+        return pieces
+
     def _departures(self, variable: Array) -> dict[str, Array]:
         whole = self.departure(variable)
         return {name: whole[self._space.slices[name]] for name in self._terms}
@@ -126,9 +151,12 @@ class Penalty:
         return self._join({name: self._terms[name].exact_hessian(v) for name, v in self._departures(variable).items()})
 
     def definite(self, hessian: PenaltyHessian, share: float = 0.01) -> Sparse:
-        """The Hessian with a little mass, for a gradient penalty does not see constants (Haber 2003, (25))."""
-        parts = self._space.parts
-        return self._join({name: _shifted(block, parts[name], share) for name, block in hessian.blocks.items()})
+        """The Hessian with a little mass, for a gradient penalty does not see constants (Haber 2003, (25)).
+
+        A term with a root is definite as it is, and its root would not be that of the sum.
+        """
+        parts, blocks = self._space.parts, hessian.blocks.items()
+        return self._join({name: b if self._root(name) else _shifted(b, parts[name], share) for name, b in blocks})
 
     def _join(self, blocks: dict[str, Sparse]) -> Sparse:
         ordered = [

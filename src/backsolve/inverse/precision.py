@@ -1,0 +1,114 @@
+"""Solves with the regularizers' Hessian R″, which is the prior's precision, at a cost in proportion to the mesh.
+
+Multigrid suits operators of second order. A Matérn precision S A M⁻¹ A S is of fourth order, so it is inverted through
+its root A, by two solves. Where some of the field's values are fixed, that is a preconditioner for CG.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from backsolve.arrays import Array, Indices, Operator, Sparse
+from backsolve.errors import SolveError
+from backsolve.inverse.penalty import Penalty, Piece
+from backsolve.linalg.direct.multifrontal import with_symmetric_pattern
+from backsolve.linalg.positive_definite import PositiveDefinitePattern
+
+_INNER = 1e-4  # the tolerance of the solves in CG's preconditioner; a smaller one saves no iterations
+_LIMIT = 500  # CG's iterations, which grow as the root of the cells along a correlation length, and are some tens
+
+
+class Inverse(Protocol):
+    """The inverse of a positive definite matrix."""
+
+    def solve(self, rhs: Array, /) -> Array:
+        """Solve for a vector, or for any number of columns."""
+
+
+def regularizer_solver(penalty: Penalty, matrix: Sparse, positions: Array, tolerance: float) -> Inverse:
+    """A solver for R″ on the free variables: a Cholesky `Factor` if it is small, and else one for each unknown.
+
+    The matrix is positive definite, has a symmetric pattern, and does not couple different unknowns. It may differ from
+    R″ by a factor, by a diagonal, and by variables that are cut off from the others. `tolerance` is the relative error
+    that an iterative solve may leave.
+    """
+    if (pattern := PositiveDefinitePattern(matrix, positions, tolerance)).direct:
+        return pattern.solver(matrix)
+    return _ByUnknown(matrix, [(p.group, piece_solver(p, matrix, tolerance)) for p in penalty.pieces(matrix)])
+
+
+class _ByUnknown:
+    """Each group of variables has its own solver. In all other rows the matrix is diagonal."""
+
+    def __init__(self, matrix: Sparse, solvers: list[tuple[Indices, Operator]]) -> None:
+        self._diagonal, self._solvers = matrix.diagonal(), solvers
+
+    def solve(self, rhs: Array) -> Array:
+        if self._solvers and len(self._solvers[0][0]) == len(rhs):
+            return self._solvers[0][1](rhs)
+        solution = np.asarray((rhs.T / self._diagonal).T)
+        for group, solve in self._solvers:
+            solution[group] = solve(rhs[group])
+        return solution
+
+
+def restricted(matrix: Sparse, kept: Indices) -> Sparse:
+    """These rows and columns, without a copy if they are all."""
+    return matrix if len(kept) == matrix.shape[0] else matrix[kept][:, kept]
+
+
+def second_order_solver(matrix: Sparse, positions: Array, tolerance: float) -> Operator:
+    """The inverse of a matrix that multigrid suits."""
+    if PositiveDefinitePattern(matrix, positions, tolerance).direct:
+        matrix = with_symmetric_pattern(matrix)
+    return PositiveDefinitePattern(matrix, positions, tolerance).solver(matrix).solve
+
+
+def piece_solver(piece: Piece, matrix: Sparse, tolerance: float) -> Operator:
+    """The inverse of one piece's block of the matrix."""
+    positions = piece.part.positions[piece.entries]
+    if piece.root is None:
+        return second_order_solver(restricted(matrix, piece.group), positions, tolerance)
+    operator = restricted(piece.root[0], piece.entries)
+    mass, scale = (diagonal[piece.entries] for diagonal in piece.root[1:])
+
+    def product(block: Array) -> Array:
+        """The piece's block times columns, without a copy of the block."""
+        whole = np.zeros((matrix.shape[0], *block.shape[1:]))
+        whole[piece.group] = block
+        return np.asarray((matrix @ whole)[piece.group])
+
+    probe = np.random.default_rng(0).standard_normal(len(mass))
+    image, by_roots = product(probe), scale * (operator @ (operator @ (scale * probe) / mass))
+    factor = (probe @ image) / (probe @ by_roots)
+    # Any wider margin than rounding would hide a shift, which is small beside the largest eigenvalue alone.
+    exact = np.allclose(image, factor * by_roots, 0.0, 1e-13 * np.abs(image).max())
+    solve = second_order_solver(operator, positions, tolerance if exact else _INNER)
+
+    def through_roots(rhs: Array) -> Array:
+        half = solve((rhs.T / (factor * scale)).T)
+        np.multiply(half.T, mass, out=half.T)
+        whole = solve(half)
+        return np.divide(whole.T, scale, out=whole.T).T
+
+    return through_roots if exact else lambda rhs: _flexible_cg(product, through_roots, rhs, tolerance)
+
+
+def _flexible_cg(product: Operator, precondition: Operator, rhs: Array, tolerance: float) -> Array:
+    """CG on each column, in the form of Polak and Ribière, which bears a preconditioner that is itself iterative."""
+    dot: Callable[[Array, Array], Array] = lambda a, b: np.einsum("i...,i...->...", a, b)  # noqa: E731
+    solution, residual = np.zeros(rhs.shape), np.array(rhs, dtype=float)
+    direction = precondition(residual)
+    square = dot(residual, direction)
+    goal = tolerance**2 * square
+    for _ in range(_LIMIT):
+        if not (going := square > goal).any():
+            return solution
+        image = product(direction)
+        curvature = np.where(going, dot(direction, image), np.inf)
+        solution += square / curvature * direction
+        residual -= square / curvature * image
+        descent = precondition(residual)
+        square, direction = dot(residual, descent), descent - dot(descent, image) / curvature * direction
+    raise SolveError("CG did not converge on the Matérn prior; fix fewer scattered values, or shorten its length")
