@@ -4,7 +4,7 @@ Multigrid suits operators of second order. A Matérn precision S A M⁻¹ A S is
 its root A, by two solves. Where some of the field's values are fixed, that is a preconditioner for CG.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -82,8 +82,8 @@ def piece_solver(piece: Piece, matrix: Sparse, tolerance: float) -> Operator:
     probe = np.random.default_rng(0).standard_normal(len(mass))
     image, by_roots = product(probe), scale * (operator @ (operator @ (scale * probe) / mass))
     factor = (probe @ image) / (probe @ by_roots)
-    # Any wider margin than rounding would hide a shift, which is small beside the largest eigenvalue alone.
-    exact = np.allclose(image, factor * by_roots, 0.0, 1e-13 * np.abs(image).max())
+    # The margin is that of rounding, for a shift that matters to the smooth modes is tiny beside the diagonal.
+    exact = (np.abs(image - factor * by_roots) <= 1e-12 * matrix.diagonal()[piece.group]).all()
     solve = second_order_solver(operator, positions, tolerance if exact else _INNER)
 
     def through_roots(rhs: Array) -> Array:
@@ -97,7 +97,7 @@ def piece_solver(piece: Piece, matrix: Sparse, tolerance: float) -> Operator:
 
 def _flexible_cg(product: Operator, precondition: Operator, rhs: Array, tolerance: float) -> Array:
     """CG on each column, in the form of Polak and Ribière, which bears a preconditioner that is itself iterative."""
-    dot: Callable[[Array, Array], Array] = lambda a, b: np.einsum("i...,i...->...", a, b)  # noqa: E731
+    dot = partial(np.einsum, "i...,i...->...")
     solution, residual = np.zeros(rhs.shape), np.array(rhs, dtype=float)
     direction = precondition(residual)
     square = dot(residual, direction)

@@ -7,14 +7,41 @@ front's covariance from its parent's (Takahashi, Fagan and Chen 1973).
 import numpy as np
 
 from backsolve.arrays import Array, Sparse
-from backsolve.linalg.direct.multifrontal import cholesky
+from backsolve.limits import require_memory
+from backsolve.linalg.direct.multifrontal import Analysis, with_symmetric_pattern
+from backsolve.linalg.positive_definite import PositiveDefinitePattern
+
+_MOST_ENTRIES = 2**27  # of a factor in 3D. That is a gigabyte, and beyond it estimates cost a fraction of the time.
+_LEAST_FILL = 8  # a large 3D factor has more than this many times the entries of its matrix
+
+
+def is_small(matrix: Sparse, positions: Array) -> bool:
+    """Whether the solvers factor such a matrix, as they do all in one and two dimensions."""
+    return PositiveDefinitePattern(matrix, positions, 0.0).direct
+
+
+def affordable(precision: Sparse, positions: Array) -> bool:
+    """Whether exact variances are worth their factor. The machine has no say, so that every run chooses alike."""
+    if is_small(precision, positions):
+        return True
+    if _LEAST_FILL * precision.nnz > _MOST_ENTRIES:
+        return False
+    return bool(Analysis(with_symmetric_pattern(precision), positions).offsets[-1] <= _MOST_ENTRIES)
 
 
 class Gaussian:
     """Of zero mean. The unknowns lie at `positions`."""
 
     def __init__(self, precision: Sparse, positions: Array) -> None:
-        self._factor, self._size = cholesky(precision, positions), len(positions)
+        large = not is_small(precision, positions)
+        refusal = "the factor of the prior", "take a coarser mesh, or Posterior, whose samples need no factor"
+        if large:
+            require_memory(8.0 * _LEAST_FILL * precision.nnz, *refusal, least=True)
+        precision = with_symmetric_pattern(precision)
+        tree = Analysis(precision, positions)
+        if large:
+            require_memory(8.0 * (tree.offsets[-1] + tree.stack_size + tree.widest**2), *refusal)
+        self._factor, self._size = tree.cholesky(precision.data), len(positions)
 
     def covariance(self, block: Array) -> Array:
         return self._factor.solve(block)

@@ -14,18 +14,25 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from backsolve.arrays import Array, Indices, Sparse
+from backsolve.arrays import Array, Indices, Operator, Sparse
 from backsolve.errors import InputError
 from backsolve.inverse.objective import Objective
 from backsolve.inverse.problem import Problem
 from backsolve.inverse.result import Result
+from backsolve.limits import require_memory
 from backsolve.linalg.direct.multifrontal import PivotError
-from backsolve.linalg.low_rank import informed_subspace
-from backsolve.uncertainty.gaussian import Gaussian
+from backsolve.linalg.low_rank import combine, informed_subspace, inner, row_chunks
+from backsolve.uncertainty.gaussian import Gaussian, affordable, is_small
+from backsolve.uncertainty.unfactored import UnfactoredGaussian
+
+Draw = Callable[[tuple[int, int]], Array]
 
 _RANK = 2048
-_BYTES = 2**32
+_BYTES = 2**32  # of the informed directions; half as many where the solvers of a large mesh need the rest
+_LONGEST = _BYTES // (32 * 256)  # variables, beyond which the exact path has no room for a few hundred directions
 _MOST_FLAT = 2000
+_WORK = 192  # vectors beside those directions: six blocks of the search, or of multigrid
+CHECKED = 32  # values whose variance is also found exactly, which gives the size of the error to an eighth or so
 
 
 def solved_objective(problem: Problem, result: Result) -> Objective:
@@ -40,24 +47,34 @@ def solved_objective(problem: Problem, result: Result) -> Objective:
     return objective
 
 
-class Laplace:
-    """The Gaussian in the free variables. It holds arrays and a factor, and nothing of the model.
+def approximate(objective: Objective, result: Result, rank: int | None, draw: Draw) -> "Laplace | EstimatedLaplace":
+    """The approximation by the prior's factor where that is affordable, and else by multigrid."""
+    hessian = objective.penalty.hessian(objective.variables.variables(result.parameter)).matrix
+    positions = objective.positions
+    exact = affordable(hessian, positions) if len(positions) <= _LONGEST else is_small(hessian, positions)
+    return (Laplace if exact else EstimatedLaplace)(objective, result, rank, draw)
+
+
+class _Approximation:
+    """The Gaussian in the free variables. It holds arrays and the prior's solvers, and nothing of the model.
 
     Attributes:
         centre: Its mean.
         weight: Of the regularizer, as the prior.
-        prior: Of y.
-        pins: What was added to the diagonal of that prior's precision, to hold one entry of each flat direction.
         flat: N
         root: T⁻¹
         follow: T⁻¹ Q_Nᵀ G
         informed: The directions of y that the data inform.
     """
 
-    def __init__(
-        self, objective: Objective, result: Result, rank: int | None, draw: Callable[[tuple[int, int]], Array]
-    ) -> None:
+    flat: Sparse
+
+    def __init__(self, objective: Objective, result: Result) -> None:
         self.centre = objective.variables.variables(result.parameter)
+        self.weight = 1.0 if objective.penalty.families else result.weight or result.history[-1].weight
+
+    def _inform(self, objective: Objective, covariance: Operator, rank: int, draw: Draw, single: bool) -> None:
+        """Find what the data say of the flat directions, and of y."""
         point = objective.at(self.centre)
         roots = np.sqrt(point.fit.gauss_newton_weights)[:, None]
 
@@ -67,19 +84,10 @@ class Laplace:
         def transpose(block: Array) -> Array:
             return point.transpose_block(roots * block)
 
-        self.weight = 1.0 if objective.penalty.families else result.weight or result.history[-1].weight
-        precision = self.weight * objective.penalty.hessian(self.centre).matrix
-        self.pins, self.flat = flat_directions(objective, precision)
-        try:
-            self.prior = Gaussian(precision + sparse.diags_array(self.pins), objective.positions)
-        except PivotError as error:
-            where = objective.space.describe(int(objective.variables.free[error.unknown]))
-            raise InputError(f"the regularizer is no prior for {where}; Matern() is one") from None
         deflated, self.root = self._determine(objective, apply(self.flat.toarray()))
         self.follow = self.root @ transpose(deflated).T
         size = len(self.centre)
-        rank = rank or min(_RANK, max(64, _BYTES // (8 * (4 * size + len(roots)))))
-        self.informed = informed_subspace(apply, transpose, self.prior.covariance, deflated, size, rank, draw)
+        self.informed = informed_subspace(apply, transpose, covariance, deflated, size, rank, draw, single=single)
 
     def _determine(self, objective: Objective, seen: Array) -> tuple[Array, Array]:
         """Q_N and T⁻¹, from G N."""
@@ -92,6 +100,37 @@ class Laplace:
             where = objective.space.describe(int(objective.variables.free[entry]))
             raise InputError(f"neither the data nor a regularizer determine {where}, so its uncertainty is unbounded")
         return left, right.T / sizes / lengths[:, None]
+
+    def resolution(self) -> Array:
+        """The diagonal of the resolution matrix."""
+        modes, loads, shares = self.informed.modes, self.informed.loads, 1.0 / (1.0 + self.informed.eigenvalues)
+        levels = inner(modes, self.follow.T).T
+        found = [(modes[rows] - self.flat[rows] @ levels) * loads[rows] @ shares for rows in row_chunks(modes)]
+        return np.asarray(np.concatenate(found) + self.flat.multiply(self.follow.T).sum(axis=1))
+
+
+class Laplace(_Approximation):
+    """With the factor of the prior, which gives exact variances and the one-to-one map that a chain needs.
+
+    Attributes:
+        prior: Of y.
+        pins: What was added to the diagonal of that prior's precision, to hold one entry of each flat direction.
+    """
+
+    def __init__(self, objective: Objective, result: Result, rank: int | None, draw: Draw) -> None:
+        super().__init__(objective, result)
+        precision = self.weight * objective.penalty.hessian(self.centre).matrix
+        self.pins, self.flat = flat_directions(objective, precision)
+        try:
+            self.prior = Gaussian(precision + sparse.diags_array(self.pins), objective.positions)
+        except PivotError as error:
+            raise _no_prior(objective, error.unknown) from None
+        each = 8 * (4 * len(self.centre) + len(objective.sampling.values))
+        self._inform(objective, self.prior.covariance, rank or _default_rank(_BYTES, each), draw, single=False)
+
+    def samples(self, count: int, draw: Draw) -> Array:
+        """Columns of p − centre."""
+        return self.colour(draw((self.dimension, count)))[0]
 
     @property
     def dimension(self) -> int:
@@ -129,11 +168,79 @@ class Laplace:
         diagonal_block = self.flat @ (self.follow @ mixed + self.root @ self.root.T)
         return np.asarray(np.maximum(own + self.flat.multiply(diagonal_block - 2.0 * mixed).sum(axis=1), 0.0))
 
-    def resolution(self) -> Array:
-        """The diagonal of the resolution matrix."""
-        modes, loads = self.informed.modes, self.informed.loads
-        found = (modes - self.flat @ (self.follow @ modes)) * loads @ (1.0 / (1.0 + self.informed.eigenvalues))
-        return np.asarray(found + self.flat.multiply(self.follow.T).sum(axis=1))
+
+class EstimatedLaplace(_Approximation):
+    """Without a factor. Its variances are sums of squares, for a difference would magnify the error of an estimate.
+
+    With the loads W and the gain K = ΓW (I + Λ)⁻¹, a draw y₀ of the prior and white noise η give the draw
+    (I − K Wᵀ) y₀ + K η of y. The variances of the second term are exact, and those of the first are estimated.
+
+    Attributes:
+        error: After `variances`, the root mean square of the relative error of sd, at the values that were checked.
+    """
+
+    def __init__(self, objective: Objective, result: Result, rank: int | None, draw: Draw) -> None:
+        super().__init__(objective, result)
+        hessian, size, data = (
+            objective.penalty.hessian(self.centre).matrix,
+            len(self.centre),
+            len(objective.sampling.values),
+        )
+        pins, self.flat = flat_directions(objective, hessian if self.weight else 0.0 * hessian)
+        pins[hessian.diagonal() == 0.0] = 0.0  # y has no part in a value without a regularizer
+        self.prior = UnfactoredGaussian(
+            objective.penalty,
+            hessian + sparse.diags_array(pins) if pins.any() else hessian,
+            objective.positions,
+            self.weight,
+        )
+        if (unheld := self.prior.unheld()) is not None:
+            raise _no_prior(objective, unheld)
+        rank = min(rank or _default_rank(_BYTES // 2, 8 * (size + data)), data)
+        needed = 8.0 * (size + data) * (rank + 3 * self.flat.shape[1] + _WORK)
+        require_memory(needed, f"a posterior of rank {rank:,}", "lower the rank, or take a coarser mesh")
+        self._inform(objective, self.prior.covariance, rank, draw, single=True)
+        self._shares, self.error = 1.0 / (1.0 + self.informed.eigenvalues)[:, None], 0.0
+
+    def _update(self, prior: Array, noise: Array | float = 0.0) -> Array:
+        """p − centre without the noise of the flat directions, from columns of y₀ and η."""
+        proper = combine(self.informed.modes, self._shares * (noise - inner(self.informed.loads, prior)))
+        proper += prior
+        proper -= self.flat @ (self.follow @ proper)
+        return proper
+
+    def samples(self, count: int, draw: Draw) -> Array:
+        """Columns of p − centre."""
+        prior = self.prior.draws(draw((self.prior.dimension, count)))
+        levels = self.flat @ (self.root @ draw((len(self.root), count)))
+        return np.asarray(self._update(prior, draw((len(self._shares), count))) + levels)
+
+    def variances(self) -> Array:
+        """Of each variable."""
+        modes, estimated = self.informed.modes, self.prior.variances(self._update, 1.0 - self.resolution())
+        levels, exact = inner(modes, self.follow.T).T, np.empty(len(modes))
+        for rows in row_chunks(modes):
+            flat = self.flat[rows]
+            exact[rows] = (modes[rows] - flat @ levels) ** 2 @ self._shares[:, 0] ** 2
+            exact[rows] += ((flat @ self.root) ** 2).sum(axis=1)
+        # At a few values, the estimated part is also found exactly: by the transpose of `_update`, and a solve.
+        picks = np.random.default_rng(0).choice(len(modes), min(CHECKED, len(modes)), replace=False)
+        loads = -np.asarray(self.flat[picks] @ self.follow).T
+        loads[picks, np.arange(len(picks))] += 1.0
+        loads -= combine(self.informed.loads, self._shares * inner(modes, loads))
+        checked = np.einsum("ij,ij->j", loads, self.prior.covariance(loads)) + exact[picks]
+        self.error = float(np.sqrt(np.mean((np.sqrt((estimated + exact)[picks] / checked) - 1.0) ** 2)))
+        return estimated + exact
+
+
+def _default_rank(budget: int, each: int) -> int:
+    """For so many bytes in all, and for each direction."""
+    return min(_RANK, max(64, budget // each))
+
+
+def _no_prior(objective: Objective, variable: int) -> InputError:
+    where = objective.space.describe(int(objective.variables.free[variable]))
+    return InputError(f"the regularizer is no prior for {where}; Matern() is one")
 
 
 def flat_directions(objective: Objective, precision: Sparse) -> tuple[Array, Sparse]:

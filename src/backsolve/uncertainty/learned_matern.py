@@ -19,10 +19,13 @@ from scipy import sparse
 
 from backsolve.arrays import Array, Sparse, Spatial
 from backsolve.errors import InputError, SolveError
+from backsolve.inverse.precision import second_order_solver
 from backsolve.inverse.regularizers import PriorFamily, QuadraticTerm, Term
 from backsolve.inverse.result import LearnedPrior
 from backsolve.linalg.direct.multifrontal import Analysis, with_symmetric_pattern
 from backsolve.mesh.space import Part
+from backsolve.uncertainty.gaussian import affordable, is_small
+from backsolve.uncertainty.unfactored import TIGHT
 
 _FIRST_LENGTH = 0.2  # of the mesh's width
 _STIFFEST = 1e6  # A over M; the precision's condition number is about its square
@@ -92,7 +95,8 @@ class _MaternFamily:
                 part.gradient.matrix([[stretch[i] if i == j else None for j in axes] for i in axes])
             )
         pattern = with_symmetric_pattern(sum(map(abs, self._stiffnesses)))
-        self._analysis = Analysis(pattern, part.positions)
+        self._positions, self._small = part.positions, is_small(pattern, part.positions)
+        self._analysis = Analysis(pattern, part.positions) if affordable(pattern, part.positions) else None
 
     def _operator(self, log_lengths: Array) -> tuple[Sparse, float]:
         """A, and c at unit sd."""
@@ -104,8 +108,9 @@ class _MaternFamily:
 
     def term(self, theta: Array) -> Term:
         operator, constant = self._operator(theta[:-1])
-        inverse_mass = sparse.diags_array(1.0 / (constant * np.exp(2.0 * theta[-1]) * self._volumes))
-        return QuadraticTerm((operator @ inverse_mass @ operator).tocsr())
+        mass = constant * np.exp(2.0 * theta[-1]) * self._volumes
+        root = None if self._small else (operator, mass, np.ones_like(mass))
+        return QuadraticTerm((operator @ sparse.diags_array(1.0 / mass) @ operator).tocsr(), root=root)
 
     def projected_covariance(self, loads: Array) -> Callable[[Array], Array]:
         @lru_cache(maxsize=4)
@@ -114,7 +119,10 @@ class _MaternFamily:
             longer = (np.array(log_lengths) > self.mean[:-1] + 0.01).any()
             if longer and (operator.diagonal() / self._volumes).max() > _STIFFEST:
                 raise SolveError("the correlation lengths are too long for cells this small")
-            root = self._analysis.pivoted(operator, symmetric=True).solve(loads)
+            if self._analysis is None:
+                root = second_order_solver(operator, self._positions, TIGHT)(loads)
+            else:
+                root = self._analysis.pivoted(operator, symmetric=True).solve(loads)
             root *= np.sqrt(constant * self._volumes)[:, None]
             return np.asarray(root.T @ root)
 

@@ -2,12 +2,14 @@
 
 With the lumped mass M and the stiffness K its precision is (κ² M + K) M⁻¹ (κ² M + K). In d dimensions the smoothness
 is ν = 2 − d/2, and κ = √(8ν) / length. A boundary or a coarse cell would change the variance, so the field is scaled
-to have exactly the one asked for at every point (Daon and Stadler 2018).
+to have exactly the one asked for at every point (Daon and Stadler 2018). On a large 3D mesh the variance that
+it is scaled by is an estimate.
 """
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -15,8 +17,13 @@ from scipy import sparse
 from backsolve.arrays import Array, Sparse, Spatial
 from backsolve.errors import InputError
 from backsolve.inverse.regularizers import H1, QuadraticTerm, Term
+from backsolve.linalg.low_rank import row_chunks
 from backsolve.mesh.space import FaceGradient, Gradient, Part, on_points
-from backsolve.uncertainty.gaussian import Gaussian
+from backsolve.uncertainty.gaussian import Gaussian, affordable, is_small
+from backsolve.uncertainty.unfactored import matern_variances
+
+_estimates: WeakKeyDictionary[Part, tuple[bytes, Array]] = WeakKeyDictionary()
+"""The last tensor of lengths on each large field, and its variances, which `solve` and `Posterior` both need."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +73,21 @@ class Matern:
         root = sparse.diags_array(part.volumes) + stiffness.exact_hessian(sd)
         if (skew := tensor - np.diag(tensor.diagonal())).any():
             root = root + _mixed_derivatives(part.gradient, part.volumes, skew)
+        root = root.tocsr()
         precision = root @ sparse.diags_array(1.0 / part.volumes) @ root
-        scale = sparse.diags_array(np.sqrt(Gaussian(precision, part.positions).variances()) / sd)
-        return QuadraticTerm((scale @ precision @ scale).tocsr())
+        if is_small(precision, part.positions):
+            scale = sparse.diags_array(np.sqrt(Gaussian(precision, part.positions).variances()) / sd)
+            return QuadraticTerm((scale @ precision @ scale).tocsr())
+        if part not in _estimates or _estimates[part][0] != tensor.tobytes():
+            exact = affordable(precision, part.positions)
+            variances = Gaussian(precision, part.positions).variances() if exact else matern_variances(root, part)
+            _estimates[part] = tensor.tobytes(), variances
+        scales = np.sqrt(_estimates[part][1]) / sd
+        for rows in row_chunks(scales):  # in place, for this matrix is the largest of the whole inversion
+            starts = precision.indptr[rows.start : rows.stop + 1]
+            stored = slice(starts[0], starts[-1])
+            precision.data[stored] *= np.repeat(scales[rows], np.diff(starts)) * scales[precision.indices[stored]]
+        return QuadraticTerm(precision, root=(root, part.volumes, scales))
 
 
 def _mixed_derivatives(gradient: Gradient, volumes: Array, tensor: Array) -> Sparse:

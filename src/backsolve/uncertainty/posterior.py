@@ -12,14 +12,15 @@ from backsolve.inverse.problem import Problem
 from backsolve.inverse.result import Result
 from backsolve.parallel import threads
 from backsolve.progress import phase
-from backsolve.uncertainty.laplace import Laplace, solved_objective
+from backsolve.uncertainty.laplace import CHECKED, EstimatedLaplace, approximate, solved_objective
 
 
 class Posterior:
     """The Laplace approximation: how far a result can be trusted, if the model were linear about it.
 
     The errors are taken at their word, or as the solve estimated them. The prior is the regularizer at the result's
-    weight, or a learned one as it stands.
+    weight, or a learned one as it stands. On a large 3D mesh the standard deviations are estimates, and the note of
+    `annotated` says how good they are.
 
     Args:
         problem: The problem that was solved.
@@ -40,7 +41,7 @@ class Posterior:
         with threads.blas_threads(1), phase("Finding the posterior"):
             objective = solved_objective(problem, result)
             self._space, self._variables = objective.space, objective.variables
-            self._laplace = Laplace(objective, result, rank, self._random.standard_normal)
+            self._laplace = approximate(objective, result, rank, self._random.standard_normal)
         self._centre = self._laplace.centre
         self.eigenvalues: Array = self._laplace.informed.eigenvalues
         self.complete: bool = bool(self._laplace.informed.complete)
@@ -95,7 +96,7 @@ class Posterior:
         if not (isinstance(count, int | np.integer) and count > 0):
             raise InputError(f"the number of samples is a positive whole number, not {count!r}")
         with threads.blas_threads(1):
-            changes = self._laplace.colour(self._random.standard_normal((self._laplace.dimension, count)))[0]
+            changes = self._laplace.samples(count, self._random.standard_normal)
         return self._by_name(np.array([self._physical(change) for change in changes.T]))
 
     def annotated(self) -> Result:
@@ -110,6 +111,11 @@ class Posterior:
             "The uncertainty is a linearization about this model. It takes the errors as right and independent, and the"
             f" regularizer as the prior. The data determine about {resolved:.0f} of {len(self._centre):,} numbers."
         ]
+        if isinstance(self._laplace, EstimatedLaplace):
+            notes.append(
+                f"The mesh is large, so the standard deviations are estimates. At {CHECKED} values where they were also"
+                f" found exactly, they are off by {100.0 * self._laplace.error:.1f} % in the root mean square."
+            )
         if result.chi2 > 1.5:
             notes.append(f"With chi2 = {result.chi2:.3g} the errors are too small, and so is the uncertainty.")
         if not self.complete:

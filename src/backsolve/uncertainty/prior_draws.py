@@ -13,7 +13,8 @@ from backsolve.inverse.model import Model
 from backsolve.inverse.penalty import Penalty
 from backsolve.inverse.regularizers import Regularizer
 from backsolve.parallel import threads
-from backsolve.uncertainty.gaussian import Gaussian
+from backsolve.uncertainty.gaussian import Gaussian, affordable
+from backsolve.uncertainty.unfactored import UnfactoredGaussian
 
 
 def sample_prior(
@@ -49,12 +50,16 @@ def sample_prior(
     penalty = Penalty(regularizer, variables, model.start)
     if penalty.families or not penalty.quadratic or variables.boxed:
         raise InputError("only a Gaussian prior can be drawn from: Matern, L2 or H1(mass=...), and no Box")
-    precision = weight * penalty.exact_hessian(variables.start)
+    precision = penalty.exact_hessian(variables.start)
     if loose := penalty.groups(regularized=False) + penalty.level_free(precision):
         name = next(name for name, where in space.slices.items() if loose[0][0] < where.stop)
         raise InputError(f"the prior leaves the level of {name} free, so it is not proper; Matern and L2 are")
     white = np.random.default_rng(seed).standard_normal((count, space.size)).T
     with threads.blas_threads(1):
-        draws = Gaussian(precision, space.positions).root(white).T - penalty.departure(np.zeros(space.size))
+        if affordable(precision, space.positions):
+            draws = Gaussian(weight * precision, space.positions).root(white).T
+        else:
+            draws = UnfactoredGaussian(penalty, precision, space.positions, weight).draws(white).T
+    draws = draws - penalty.departure(np.zeros(space.size))
     whole = np.array([variables.forward(draw)[0] for draw in draws])
     return {name: whole[:, where] for name, where in space.slices.items()}
