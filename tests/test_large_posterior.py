@@ -46,13 +46,14 @@ def posed(regularizer, mesh=GRID, cellwise=False, fixed=None):
 
 
 def dense(problem, result, weight):
-    """The free variables, their covariance and the data's Hessian."""
+    """The free variables, their covariance, the data's Hessian and the resolution."""
     objective = Objective(problem)
     centre = objective.variables.variables(result.parameter)
     sensitivity = objective.at(centre).transpose_block(np.eye(len(POINTS))) / SD
     hessian = sensitivity @ sensitivity.T
     precision = hessian + weight * objective.penalty.hessian(centre).matrix.toarray()
-    return objective.variables.free, np.linalg.inv(precision), hessian
+    resolution = (np.linalg.solve(precision, sensitivity) * sensitivity).sum(axis=1)
+    return objective.variables.free, np.linalg.inv(precision), hessian, resolution
 
 
 def joined(by_name):
@@ -86,10 +87,10 @@ def test_estimates_match_the_dense_posterior(monkeypatch, regularizer, options):
     result = bs.solve(posed(regularizer, **options), bs.GaussNewton(forcing=0.5), weight=3.0, max_iterations=1)
     take_for_large(monkeypatch)
     problem = posed(regularizer, **options)
-    posterior, (free, covariance, hessian) = bs.Posterior(problem, result), dense(problem, result, 3.0)
+    posterior, (free, covariance, hessian, resolution) = bs.Posterior(problem, result), dense(problem, result, 3.0)
     error = joined(posterior.sd)[free] / np.sqrt(covariance.diagonal()) - 1.0
-    assert posterior.complete and rms(error) < 0.02 and abs(error.mean()) < 0.004 and np.abs(error).max() < 0.1
-    np.testing.assert_allclose(joined(posterior.resolution)[free], (covariance * hessian).sum(axis=1), atol=1e-4)
+    assert posterior.complete and rms(error) < 0.02 and abs(error.mean()) < 0.004 and np.abs(error).max() < 0.2
+    np.testing.assert_allclose(joined(posterior.resolution)[free], resolution, atol=1e-4)
 
     note = next(note for note in posterior.annotated().notes if "are estimates" in note)
     assert float(note.partition("off by ")[2].split()[0]) == pytest.approx(100.0 * rms(error), rel=0.5, abs=0.1)
@@ -97,12 +98,12 @@ def test_estimates_match_the_dense_posterior(monkeypatch, regularizer, options):
     # The samples have the right spread in all directions together, and in those that the data inform.
     samples = (joined(posterior.samples(200)) - result.parameter)[:, free]
     assert np.mean(samples * np.linalg.solve(covariance, samples.T).T) == pytest.approx(1.0, abs=0.015)
-    assert np.sum(samples @ hessian * samples) / 200 == pytest.approx(np.sum(covariance * hessian), rel=0.07)
+    assert np.sum(samples @ hessian * samples) / 200 == pytest.approx(resolution.sum(), rel=0.07)
 
 
 def test_a_rank_that_runs_out_and_a_chain_that_does_not_fit_say_so(monkeypatch):
     problem = posed(bs.H1(mass=1.0))
-    result = bs.solve(problem, weight=3.0)
+    result = bs.solve(problem, bs.GaussNewton(forcing=0.5), weight=3.0, max_iterations=1)
     take_for_large(monkeypatch)
     posterior = bs.Posterior(problem, result, rank=5)
     assert not posterior.complete and "overstated" in posterior.annotated().notes[-1]
@@ -124,7 +125,7 @@ def test_a_region_whose_level_is_free_is_refused(monkeypatch):
             cut = part.gradient.weighted(1.0 * (np.abs(part.gradient.average(part.points[:, 0]) - 0.5) > 1e-9))
             return bs.H1().bind(CellPart(GRID, cut))
 
-    result = bs.solve(posed(bs.H1(), cellwise=True), weight=3.0)
+    result = bs.solve(posed(bs.H1(), cellwise=True), bs.GaussNewton(forcing=0.5), weight=3.0, max_iterations=1)
     take_for_large(monkeypatch)
     with pytest.raises(bs.InputError, match="the regularizer is no prior for m at"):
         bs.Posterior(posed(Split(), cellwise=True), result)

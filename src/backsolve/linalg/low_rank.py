@@ -62,17 +62,18 @@ def informed_subspace(
     """G, Gᵀ and Γ act on blocks. The orthonormal columns of `deflated` are combinations of data that count no more.
 
     A block that can lower no variance by the share `least` is the last. With `single`, the loads and the modes are kept
-    in single precision and rotated in place, in a quarter of the memory. Their products are still formed in double.
+    in single precision and rotated in place, in a quarter of the memory, and the blocks are half as wide. Their
+    products are still formed in double.
     """
     count, taken = deflated.shape
     limit = min(rank, count - taken, size + _BLOCK)
     basis = np.empty((count, taken + limit), order="F")
     loads, modes = (np.empty((size, limit), np.float32 if single else float, order="F") for _ in range(2))
     basis[:, :taken], small = deflated, np.zeros((limit, limit))
-    found, gain = 0, np.inf
+    found, gain, step = 0, np.inf, _BLOCK // 2 if single else _BLOCK
     ahead: Array | None = None
     while found < limit and gain > least:
-        old, new = slice(found), slice(found, found := min(found + _BLOCK, limit))
+        old, new = slice(found), slice(found, found := min(found + step, limit))
         width, known = new.stop - new.start, basis[:, : taken + new.start]
         block = draw((count, width))
         if ahead is not None:  # a trace of noise takes over where the Krylov space runs out

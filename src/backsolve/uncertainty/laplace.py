@@ -31,7 +31,9 @@ _RANK = 2048
 _BYTES = 2**32  # of the informed directions; half as many where the solvers of a large mesh need the rest
 _LONGEST = _BYTES // (32 * 256)  # variables, beyond which the exact path has no room for a few hundred directions
 _MOST_FLAT = 2000
-_WORK = 192  # vectors beside those directions: six blocks of the search, or of multigrid
+_WORK = (
+    320  # vectors beside those directions, for the levels of multigrid and the blocks, as measured on a million nodes
+)
 CHECKED = 32  # values whose variance is also found exactly, which gives the size of the error to an eighth or so
 
 
@@ -199,7 +201,7 @@ class EstimatedLaplace(_Approximation):
         rank = min(rank or _default_rank(_BYTES // 2, 8 * (size + data)), data)
         needed = 8.0 * (size + data) * (rank + 3 * self.flat.shape[1] + _WORK)
         require_memory(needed, f"a posterior of rank {rank:,}", "lower the rank, or take a coarser mesh")
-        self._inform(objective, self.prior.covariance, rank, draw, single=True)
+        self._inform(objective, self.prior.covariance(), rank, draw, single=True)
         self._shares, self.error = 1.0 / (1.0 + self.informed.eigenvalues)[:, None], 0.0
 
     def _update(self, prior: Array, noise: Array | float = 0.0) -> Array:
@@ -223,14 +225,18 @@ class EstimatedLaplace(_Approximation):
             flat = self.flat[rows]
             exact[rows] = (modes[rows] - flat @ levels) ** 2 @ self._shares[:, 0] ** 2
             exact[rows] += ((flat @ self.root) ** 2).sum(axis=1)
-        # At a few values, the estimated part is also found exactly: by the transpose of `_update`, and a solve.
         picks = np.random.default_rng(0).choice(len(modes), min(CHECKED, len(modes)), replace=False)
-        loads = -np.asarray(self.flat[picks] @ self.follow).T
-        loads[picks, np.arange(len(picks))] += 1.0
-        loads -= combine(self.informed.loads, self._shares * inner(modes, loads))
-        checked = np.einsum("ij,ij->j", loads, self.prior.covariance(loads)) + exact[picks]
+        covariance = self.prior.covariance()
+        checked = np.concatenate([self._exactly(half, covariance) for half in np.array_split(picks, 2)]) + exact[picks]
         self.error = float(np.sqrt(np.mean((np.sqrt((estimated + exact)[picks] / checked) - 1.0) ** 2)))
         return estimated + exact
+
+    def _exactly(self, picks: Indices, covariance: Operator) -> Array:
+        """The estimated part of the variances of a few variables, by the transpose of `_update` and a solve each."""
+        loads = -np.asarray(self.flat[picks] @ self.follow).T
+        loads[picks, np.arange(len(picks))] += 1.0
+        loads -= combine(self.informed.loads, self._shares * inner(self.informed.modes, loads))
+        return np.asarray(np.einsum("ij,ij->j", loads, covariance(loads)))
 
 
 def _default_rank(budget: int, each: int) -> int:

@@ -22,14 +22,16 @@ from scipy.special import ellipj, ellipkm1
 from backsolve.arrays import Array, Indices, Operator, Sparse
 from backsolve.inverse.penalty import Penalty, Piece
 from backsolve.inverse.precision import piece_solver, restricted, second_order_solver
+from backsolve.kernels.simd import WIDTH
 from backsolve.linalg.direct.nested_dissection import bisect
 from backsolve.mesh.space import Part
+from backsolve.parallel import threads
 from backsolve.progress import phase
 
 TIGHT = 1e-9
 """The tolerance of a product with the covariance. Its error counts times the largest eigenvalue of the data."""
 _LOOSE = 1e-3  # the relative error of a square root, which is a tenth of that of the probing
-_COLUMNS = 32  # that are solved for at a time: a block of multigrid for each of two threads
+_THREADS = 2  # the most that solve at once, for each one's block takes as much memory as the matrix and its levels
 
 
 class UnfactoredGaussian:
@@ -61,22 +63,22 @@ class UnfactoredGaussian:
                     return int(piece.group[np.argmax(free)])
         return None
 
-    @cached_property
-    def _solvers(self) -> list[Operator]:
-        return [piece_solver(piece, self._matrix, TIGHT) for piece in self._pieces]
+    def covariance(self) -> Operator:
+        """Its product with blocks. The function holds the solvers, so their memory is free again once it is dropped."""
+        solvers = [piece_solver(piece, self._matrix, TIGHT) for piece in self._pieces]
 
-    def covariance(self, block: Array) -> Array:
-        if self._pieces and len(self._pieces[0].group) == len(block):
-            return self._solvers[0](block) / self._weight
-        found = np.zeros(block.shape)
-        found[self._lone] = self._lone_sd**2 * block[self._lone]
-        for piece, solve in zip(self._pieces, self._solvers, strict=True):
-            found[piece.group] = solve(block[piece.group]) / self._weight
-        return found
+        def product(block: Array) -> Array:
+            if solvers and len(self._pieces[0].group) == len(block):
+                return solvers[0](block) / self._weight
+            found = _extended(self._lone_sd**2 * block[self._lone], self._lone, len(block))
+            for piece, solve in zip(self._pieces, solvers, strict=True):
+                found[piece.group] = solve(block[piece.group]) / self._weight
+            return found
+
+        return product
 
     def draws(self, white: Array) -> Array:
         """B times columns of white noise."""
-        self.__dict__.pop("_solvers", None)  # their memory goes to the roots' solvers
         found, first = np.zeros((self._matrix.shape[0], white.shape[1])), len(self._lone)
         found[self._lone] = self._lone_sd * white[:first]
         with phase("Drawing from the prior"):
@@ -94,7 +96,6 @@ class UnfactoredGaussian:
         The share of xᵢ that follows (Qy)ᵢ has the exact variance Tᵢᵢ² / Qᵢᵢ, so only the rest is probed (Sidén et al.
         2018). That share is most of the peak if Q is of second order, and is not worth a product with a Matérn Q.
         """
-        self.__dict__.pop("_solvers", None)
         total, diagonal = np.zeros(len(own)), self._matrix.diagonal()
 
         def add(group: Indices, images: Iterable[Array], split: bool) -> None:
@@ -135,8 +136,9 @@ def matern_variances(operator: Sparse, part: Part) -> Array:
 def _probed(root: "_MaternRoot | _ShiftedInverses") -> Iterator[Array]:
     """B times each block of its probes."""
     probes = _Probes(root.positions, root.smooth, *root.probes)
+    images = root.images(probes)
     with phase("Estimating variances", len(probes)) as advance:
-        for image in root.images(probes):
+        for image in images:
             yield image
             advance()
 
@@ -178,7 +180,9 @@ def _colours(positions: Array, tiles: Indices, count: int) -> Indices:
 
 
 def _chunks(block: Array) -> list[slice]:
-    return [slice(first, first + _COLUMNS) for first in range(0, block.shape[1], _COLUMNS)]
+    """The columns that are solved for at a time."""
+    width = WIDTH * min(threads.count(), _THREADS)
+    return [slice(first, first + width) for first in range(0, block.shape[1], width)]
 
 
 class _MaternRoot:
@@ -206,7 +210,7 @@ class _ShiftedInverses:
     """B = Σ wₖ (Q + σₖ D)⁻¹ D^½. One shift's solver exists at a time, and serves all blocks."""
 
     probes = 64, 128
-    """Boxes and colours. In 3D most of the variance is in the peak, so fewer leave an error of about 1 % in sd."""
+    """Boxes and colours. In 3D most of the variance is in the peak, so fewer leave an error of 1 or 2 % in sd."""
 
     def __init__(self, matrix: Sparse, positions: Array) -> None:
         self._matrix, self.positions, self.smooth = matrix, positions, np.sqrt(matrix.diagonal())
@@ -231,11 +235,13 @@ class _ShiftedInverses:
 
     def images(self, blocks: "_Probes | list[Array]") -> Iterator[Array]:
         sums: dict[int, Array] = {}
-        for weight, shift in zip(*self._terms, strict=True):
-            shifted = self._matrix + sparse.diags_array(shift * self.smooth**2)
-            solve = second_order_solver(shifted, self.positions, _LOOSE)
-            for index, block in enumerate(blocks):
-                term = solve(weight * self.smooth[:, None] * block)
-                sums[index] = term.astype(np.float32) + sums.get(index, np.float32(0.0))
-            del shifted, solve
+        with phase("Taking the root of the prior", len(self._terms[0])) as advance:
+            for weight, shift in zip(*self._terms, strict=True):
+                shifted = self._matrix + sparse.diags_array(shift * self.smooth**2)
+                solve = second_order_solver(shifted, self.positions, _LOOSE)
+                for index, block in enumerate(blocks):
+                    total = sums.setdefault(index, np.zeros(block.shape, np.float32))
+                    total += solve(weight * self.smooth[:, None] * block)
+                del shifted, solve
+                advance()
         return (sums.pop(index).astype(float) for index in range(len(blocks)))
