@@ -56,16 +56,10 @@ def bandwidths():
     rhs[np.random.default_rng(0).choice(len(rhs), (2, simd.WIDTH)), np.arange(simd.WIDTH)] = [[1.0], [-1.0]]
     seconds = _fastest(lambda: threads.each(solver.solve_block, [rhs] * threads.count()), 3)
     row = 4 * simd.WIDTH
-    matrices = [
-        8 * int(level.triangles[0][-1] + level.triangles[3][-1]) + 12 * len(level.inverse) for level in solver._levels
-    ]
-    # Down, a level reads b, writes x and adds to the coarse b. Up, it reads b and the coarse x, and updates x.
-    cycle = sum(
-        2 * matrix + fine * (5 * row + 16 * simd.GROUP) + 4 * coarse * row
-        for matrix, fine, coarse in zip(matrices, solver.hierarchy.sizes, solver.hierarchy.sizes[1:], strict=False)
-    )
+    finest, cycle = solver.hierarchy.finest, solver.hierarchy.traffic(simd.WIDTH)
+    matrix = 8 * int(finest.triangles[0][-1] + finest.triangles[3][-1]) + 12 * len(rhs)
     # CG updates the direction, its image, the residual and the solution, which is in double precision.
-    moved = (solver.iterations + 1) * cycle + solver.iterations * (matrices[0] + 10 * row * solver.hierarchy.sizes[0])
+    moved = (solver.iterations + 1) * cycle + solver.iterations * (matrix + 10 * row * len(rhs))
     x, y = np.ones((2, 2**25))
     streaming = _fastest(lambda: threads.each(lambda s: np.add(x[s], y[s], out=x[s]), threads.chunks(len(x))), 5)
     return threads.count() * moved / seconds / 1e9, 3 * x.nbytes / streaming / 1e9

@@ -151,7 +151,7 @@ def test_a_preconditioner_that_cannot_be_made_is_done_without(monkeypatch, error
         raise error
 
     problem, weight, reference = posed("heads", 0.25)
-    monkeypatch.setattr(shifted, "_invert", broken)
+    monkeypatch.setattr(shifted, "shifted_inverse", broken)
     result = bs.solve(problem, weight=weight)
     assert f"It failed ({str(error) or 'out of memory'}), so the regularizer" in result.reason
     assert_same_minimizer(result, reference)

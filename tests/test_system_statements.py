@@ -221,7 +221,7 @@ def test_a_scalar_gradient_may_meet_a_tensor_from_both_sides():
 
 def test_memory_is_needed_for_each_frequency(monkeypatch):
     needs = []
-    monkeypatch.setattr("backsolve.physics.equation.model.require_memory", lambda needed, *_: needs.append(needed))
+    monkeypatch.setattr("backsolve.physics.equation.memory.require_memory", lambda needed, *_: needs.append(needed))
     waves(frequency=[1.0] * 50)
     shared = needs[-1]
     waves(frequency=np.arange(1.0, 51.0))

@@ -8,7 +8,7 @@ import pytest
 import backsolve as bs
 from backsolve.inverse.objective import Objective
 from backsolve.linalg.checkpointing import Trajectory
-from backsolve.physics.equation.forward import ForwardSolver
+from backsolve.physics.equation.factoring import Factoring
 
 UNEVEN = np.array([0.0, 0.02, 0.05, 0.1, 0.12, 0.3, 0.38, 0.46, 0.54, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 1.0])
 WELLS = np.array([[0.3, 0.3], [0.7, 0.4], [0.5, 0.8], [0.3, 0.3]])
@@ -150,8 +150,8 @@ def test_a_trajectory_trades_memory_for_steps(room, sweeps):
 
 @pytest.mark.parametrize(("scheme", "distinct"), [("euler", 2), ("bdf2", 4)])
 def test_one_factorization_for_each_distinct_step(monkeypatch, scheme, distinct):
-    calls, factor = [], ForwardSolver.factor
-    monkeypatch.setattr(ForwardSolver, "factor", lambda self, values: calls.append(1) or factor(self, values))
+    calls, factor = [], Factoring.__call__
+    monkeypatch.setattr(Factoring, "__call__", lambda self, values: calls.append(1) or factor(self, values))
     model = tomography(scheme, times=np.append(np.linspace(0, 0.3, 31), np.linspace(0.32, 0.7, 20)))
     objective = Objective(bs.Problem(model, sensors(model)))
     objective.at(objective.variables.start).hessian_action(np.ones(model.space.size))

@@ -1,5 +1,7 @@
 """hIPPYlib, tuned: direct factors, Gauss-Newton steps and one thread. hippylib_runs.py PROBLEM CELLS DATA.npz
 
+The problem "multigrid" is "coefficient" with BoomerAMG for every solve, and may run under mpiexec.
+
 The problems are those of benchmarks/hippylib.py. The last line printed has the seconds after the imports, the steps,
 the CG iterations and the cost. It stops when the cost can fall by under about 1e-8 of itself.
 """
@@ -7,6 +9,7 @@ the CG iterations and the cost. It stops when the cost can fall by under about 1
 import json
 import sys
 import time
+from functools import partial
 
 import dolfin as dl
 import hippylib as hp
@@ -22,9 +25,24 @@ def factored(kind, package):
     return solver
 
 
-def laplacian_prior(space, mass):
+def cholesky(_):
+    return factored("cholesky", "cholmod")
+
+
+def boomer(tolerance):
+    """Aggressive coarsening, and a smoother that is symmetric and convergent on any number of ranks."""
+    settings = {"agg_nl": 1, "coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
+    for name, value in (settings | {"relax_type_all": "l1scaled-SOR/Jacobi"}).items():
+        dl.PETScOptions.set(f"pc_hypre_boomeramg_{name}", value)
+    solver = dl.PETScKrylovSolver("cg", "hypre_amg")
+    solver.set_from_options()
+    solver.parameters.update({"relative_tolerance": tolerance, "absolute_tolerance": 1e-30})
+    return solver
+
+
+def laplacian_prior(space, mass, solver=cholesky):
     prior = hp.LaplacianPrior(space, 1.0, mass)
-    prior.Rsolver = factored("cholesky", "cholmod")
+    prior.Rsolver = solver(1e-7)
     prior.Rsolver.set_operator(prior.R)
     return prior
 
@@ -37,17 +55,17 @@ def vector_of(observe, values):
     return vector
 
 
-def coefficient(cells, points, values, sd):
+def coefficient(cells, points, values, sd, solver=cholesky):
     last = points.shape[1] - 1
     mesh = dl.UnitSquareMesh(cells, cells) if last == 1 else dl.UnitCubeMesh(cells, cells, cells)
     space, ends = dl.FunctionSpace(mesh, "Lagrange", 1), f"on_boundary && (near(x[{last}], 0) || near(x[{last}], 1))"
     given, zero = (dl.DirichletBC(space, u, ends) for u in (dl.Expression(f"x[{last}]", degree=1), dl.Constant(0)))
 
     def form(u, m, p):
-        return ufl.exp(m) * ufl.inner(ufl.grad(u), ufl.grad(p)) * ufl.dx - dl.Constant(0) * p * ufl.dx
+        return ufl.exp(m) * ufl.inner(ufl.grad(u), ufl.grad(p)) * ufl.dx(degree=2) - dl.Constant(0) * p * ufl.dx
 
     pde = hp.PDEVariationalProblem([space] * 3, form, given, zero, is_fwd_linear=True)
-    return gauss_newton(pde, space, space, points, values, sd)
+    return gauss_newton(pde, space, space, points, values, sd, solver)
 
 
 def elastic(cells, points, values, sd):
@@ -65,11 +83,19 @@ def elastic(cells, points, values, sd):
     return gauss_newton(pde, vectors, scalars, points, values.ravel(), sd)
 
 
-def gauss_newton(pde, space, parameters, points, values, sd):
-    prior = laplacian_prior(parameters, 1)
-    pde.solver, pde.solver_fwd_inc, pde.solver_adj_inc = (factored("cholesky", "cholmod") for _ in range(3))
-    observe = hp.assemblePointwiseObservation(space, points)
-    model = hp.Model(pde, prior, hp.DiscreteStateObservation(observe, vector_of(observe, values), sd**2))
+def rows_of_rank(observe, space, points):
+    """The points that this rank's rows observe, which are told apart by their first coordinates."""
+    seen = observe * dl.interpolate(dl.Expression("x[0]", degree=1), space).vector()
+    return np.abs(seen.get_local()[:, None] - points[:, 0]).argmin(axis=1)
+
+
+def gauss_newton(pde, space, parameters, points, values, sd, linear=cholesky):
+    prior = laplacian_prior(parameters, 1, linear)
+    pde.solver, pde.solver_fwd_inc, pde.solver_adj_inc = map(linear, (1e-11, 1e-7, 1e-7))
+    observe, own = hp.assemblePointwiseObservation(space, points), values
+    if dl.MPI.comm_world.size > 1:
+        own = values[rows_of_rank(observe, space, points)]
+    model = hp.Model(pde, prior, hp.DiscreteStateObservation(observe, vector_of(observe, own), sd**2))
     options = hp.ReducedSpaceNewtonCG_ParameterList()
     settings = {"rel_tolerance": 1e-12, "gdm_tolerance": 3.5e-9 * len(values), "print_level": -1}
     for key, value in (settings | {"max_iter": 50, "cg_max_iter": 500, "GN_iter": 50}).items():
@@ -134,6 +160,8 @@ def initial_state(cells, points, values, sd):
 if __name__ == "__main__":
     dl.set_log_active(False)
     given, began = np.load(sys.argv[3]), time.perf_counter()
-    solve = {"coefficient": coefficient, "initial": initial_state, "elastic": elastic}[sys.argv[1]]
-    outcome = solve(int(sys.argv[2]), given["points"], given["values"], float(given["sd"]))
-    print(json.dumps({"seconds": time.perf_counter() - began} | outcome))
+    solves = {"coefficient": coefficient, "initial": initial_state, "elastic": elastic}
+    solves["multigrid"] = partial(coefficient, solver=boomer)
+    outcome = solves[sys.argv[1]](int(sys.argv[2]), given["points"], given["values"], float(given["sd"]))
+    if dl.MPI.comm_world.rank == 0:
+        print(json.dumps({"seconds": time.perf_counter() - began} | outcome))

@@ -21,6 +21,7 @@ from backsolve.methods.all_at_once.lagrange_newton import AllAtOnce
 from backsolve.methods.all_at_once.petsc import PETSc
 from backsolve.methods.all_at_once.schur import Schur
 from backsolve.methods.all_at_once.schwarz import Schwarz
+from backsolve.methods.reduced.data_space import DataSpace
 from backsolve.methods.reduced.low_rank import LowRank
 from backsolve.methods.reduced.newton_cg import GaussNewton, Newton
 from backsolve.methods.reduced.quasi_newton import LBFGS, QuasiNewton
@@ -71,6 +72,7 @@ __all__ = [
     "Bounds",
     "Box",
     "CoupledMultigrid",
+    "DataSpace",
     "Discrepancy",
     "Equation",
     "Field",

@@ -106,7 +106,9 @@ class JointModel:
         largest = max(known, key=lambda each: each.solver.solve)
         steps = round(sum(each.steps * each.solver.solve for each in known) / largest.solver.solve)
         linear = all(each.linear for each in known) and all(each.outer is None for each in self._sets)
-        return replace(largest, steady=False, source=False, linear=linear, steps=steps, fields=0.0)
+        steady = largest.steady and len(known) == 1 and all(each.outer is None for each in self._sets)
+        fields = 0.0 if self._correlation or not all(each.fields for each in known) else largest.fields
+        return replace(largest, steady=steady, source=False, linear=linear, steps=steps, fields=fields)
 
     def present(self, result: Result) -> Result:
         """The result with its predictions as the models made them, and each data set's chi2."""

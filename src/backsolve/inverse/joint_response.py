@@ -7,7 +7,7 @@ its Hessian W, the reduced Hessian is Xᵀ (GᵀWG + Σ wᵢ ∂²gᵢ/∂x²) X
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -17,15 +17,20 @@ from backsolve.inverse.chained import ChainedSensitivity
 from backsolve.inverse.correlation import Correlation
 from backsolve.inverse.model import (
     BlockProducts,
+    CoarseSensitivity,
     DataFunction,
     DenseSensitivity,
     HasNotes,
     HasStates,
     Model,
+    Projectable,
     Response,
     Sampling,
     SecondOrder,
 )
+
+if TYPE_CHECKING:
+    from backsolve.inverse.source_problem import SourceProblem
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +49,25 @@ class DataSet:
 
     entries: Indices
     outer: DataFunction | None
+
+
+@dataclass(frozen=True, eq=False)
+class _StackedSensitivity:
+    """A `CoarseSensitivity` whose states are those of its `parts`, end to end, and then the variables themselves."""
+
+    parts: Sequence[CoarseSensitivity]
+    observation: Sparse
+
+    def forward(self, changes: Array) -> Array:
+        return np.vstack([*(part.forward(changes) for part in self.parts), changes])
+
+    def adjoint(self, loads: Array) -> Array:
+        *each, own = np.split(loads, np.cumsum([part.observation.shape[1] for part in self.parts]))
+        return sum((part.adjoint(load) for part, load in zip(self.parts, each, strict=True)), own)
+
+    def source_problem(self, normal: Sparse) -> "SourceProblem | None":
+        count = self.parts[0].observation.shape[1]
+        return None if normal[count:].nnz else self.parts[0].source_problem(normal[:count, :count])
 
 
 class JointResponse:
@@ -112,6 +136,17 @@ class JointResponse:
         return total
 
     apply_block, transpose_block = apply, transpose
+
+    def projected(self, lines: Sequence[Array], variables: Sparse) -> CoarseSensitivity | None:
+        """The members' coarse sensitivities as one. Correlated errors would make its observation operator dense."""
+        each = [
+            response.projected(lines, variables[member.unknowns]) if isinstance(response, Projectable) else None
+            for member, response in self._each
+        ]
+        if self._correlation or len(parts := [part for part in each if part is not None]) < len(each):
+            return None
+        inner = sparse.block_diag([*(part.observation for part in parts), variables], format="csr")
+        return _StackedSensitivity(parts, (self._outer @ inner).tocsr())
 
     def sensitivity(self) -> Any:
         """Jᵀ, if every member has its own at hand. Those in single precision are large, and are left as they are."""

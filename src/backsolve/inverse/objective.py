@@ -28,7 +28,7 @@ from backsolve.inverse.result import Result
 from backsolve.linalg.accuracy import allowing
 from backsolve.parallel import ranks
 
-_GRADIENT = 1e-9  # the error of its adjoint solve, for near a minimizer the regularizer's gradient cancels most of it
+_GRADIENT = 1e-5  # times the noise, the error of its adjoint solve, for the regularizer's gradient cancels most of it
 _BLOCK_ENTRIES = 2**23  # of the states that are solved for together
 
 
@@ -154,6 +154,15 @@ class Point:
         for name in ("gradient", "exact_gradient", "_by_parameter", "_explicit_gradient", "_hessian"):
             self.__dict__.pop(name, None)
 
+    @property
+    def noise(self) -> float:
+        """The errors of the data relative to their size, or the residuals if those are smaller; at most 0.01.
+
+        The Hessian's condition is about its inverse square, so it says how exact a product has to be.
+        """
+        square = min(2.0 * self.fit.value + 1e-300, float(self.objective.sampling.measure.sum()))
+        return min(float(np.sqrt(square / (self.objective.misfit.scale or square))), 0.01)
+
     def value(self, weight: float) -> float:
         """misfit + weight × R"""
         return self.fit.value + weight * self.penalty
@@ -253,7 +262,7 @@ class Point:
     def _by_parameter(self) -> Array:
         """The misfit's total derivative by m."""
         self.objective.solves += 1
-        with allowing(_GRADIENT):
+        with allowing(_GRADIENT * self.noise):
             return self.response.transpose(self.fit.gradient) + self._explicit_gradient
 
     @cached_property

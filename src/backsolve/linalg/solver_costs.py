@@ -60,11 +60,11 @@ def dissection_cost(size: float, separator: float, fields: float = 1.0, symmetri
 def multigrid_cost(size: float, row: float, symmetric: bool = True, slow: bool = False) -> SolverCost:
     """The cost of multigrid for `size` unknowns with `row` entries each.
 
-    A scalar diffusion takes about 8 iterations. Vectors and quadratic elements are `slow`, and take about 20. A block
+    A scalar diffusion takes about 8 iterations. A vector is `slow`, and takes about 14. A block
     of 16 columns takes as long as four single vectors.
     """
     cycle = _CYCLE_CALLS + size * (row + 20.0) * STREAM
-    solve = cycle * (20.0 if slow else 8.0) * (1.0 if symmetric else 1.5)
+    solve = cycle * (14.0 if slow else 8.0) * (1.0 if symmetric else 1.5)
     memory = size * (row + 20.0) * (24.0 if symmetric else 36.0)
     return SolverCost(_LOADING + 30.0 * cycle * (1.0 if symmetric else 3.0), solve, solve / 4.0, memory, cycle)
 

@@ -123,7 +123,7 @@ class Mesh:
         vertices = np.sort(self.facet_vertices(facets))
         order = np.lexsort(vertices.T[:3])
         twins = np.flatnonzero((vertices[order[1:]] == vertices[order[:-1]]).all(axis=1))
-        return facets[np.array([order[twins], order[twins + 1]])]
+        return np.array([facets[order[twins]], facets[order[twins + 1]]])
 
     @cached_property
     def outer_facets(self) -> Indices:

@@ -8,7 +8,7 @@ A large rule is worked through in `pieces`, so that no array over all its points
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from copy import copy
 from functools import cached_property
 from typing import Any, TypeVar
@@ -51,6 +51,8 @@ class Quadrature:
         self.shape, self.rows = (len(self._sizes), shares.shape[1]), slice(None)
         self._inverse_jacobians = mesh.inverse_jacobians[cells]
         self._tables: dict[Element, list[Array]] = {}
+        self._joined: dict[tuple[Any, ...], Array] = {}
+        """The tables of element matrices that are the same in all cells, by their elements and components."""
         self._per_field = 1 + mesh.dimension
 
     @classmethod
@@ -90,7 +92,9 @@ class Quadrature:
         rule.mesh, rule.cells, rule.normals = mesh, cells, None if self.normals is None else self.normals[rows]
         rule.reference, rule._shares = (a if len(a) == 1 else a[rows] for a in (self.reference, self._shares))
         rule._sizes, rule._inverse_jacobians = self._sizes[rows], self._inverse_jacobians[rows]
-        rule.shape, rule._tables = (len(rule._sizes), self.shape[1]), self._tables if len(self.reference) == 1 else {}
+        rule.shape = len(rule._sizes), self.shape[1]
+        if len(self.reference) > 1:
+            rule._tables, rule._joined = {}, {}
         return rule
 
     def pieces(self) -> list["Quadrature"]:
@@ -117,7 +121,12 @@ class Quadrature:
     @cached_property
     def weights(self) -> Array:
         """The weight of every point, which includes the size of its cell."""
-        return np.asarray(self._sizes * self._shares)
+        return np.asarray(np.multiply(self._sizes, self._shares, order="F"))
+
+    @property
+    def _own_weights(self) -> Array:
+        """The weights, which the pieces of a large rule do not keep."""
+        return self.weights if self.rows == slice(None) else np.multiply(self._sizes, self._shares, order="F")
 
     @property
     def points(self) -> Array:
@@ -153,7 +162,7 @@ class Quadrature:
     def _weighted(self, density: Array | float, points: int) -> Array:
         """A density times the weights. It is summed over each cell if the table that it meets has one point."""
         if points > 1:
-            return np.asarray(np.multiply(np.multiply(self._sizes, density, order="F"), self._shares, order="F"))
+            return np.asarray(np.multiply(self._own_weights, density, order="F"))
         return np.asarray(self._sizes * np.multiply(self._shares, density, order="F").sum(axis=1, keepdims=True))
 
     def evaluate(self, basis: Basis, values: Array, component: int = 0) -> Array:
@@ -189,7 +198,7 @@ class Quadrature:
             if not by_reference:  # a derivative along a facet that is a point
                 continue
             table = self._table(basis.fields[field].element)
-            local = _contract([(weighted, table[r]) for r, weighted in by_reference.items()])
+            local = _contract(by_reference.values(), np.concatenate([table[r] for r in by_reference], axis=1))
             np.add.at(total, basis.fields[field].unknowns[self.cells].ravel(), local.ravel())
         return total
 
@@ -216,7 +225,10 @@ class Quadrature:
                     _accumulate(sums, (r, s), right * scaled)
         if not sums:
             return np.zeros((self.shape[0], tests[0].shape[-1] * trials[0].shape[-1]))
-        return _contract([(weighted, _products(tests[r], trials[s])) for (r, s), weighted in sums.items()])
+        if (table := self._joined.get(key := (test.element, trial.element, *sums))) is None:
+            table = np.hstack([_products(tests[r], trials[s]) for r, s in sums])
+            self._joined |= {key: table} if len(table) == 1 else {}
+        return _contract(sums.values(), table)
 
     def _in_blocks(self, test: Basis, trial: Basis, densities: Mapping[tuple[int, int], Array | float]) -> Array:
         """`local`, for each pair of fields."""
@@ -266,11 +278,10 @@ def _products(tests: Array, trials: Array) -> Array:
     return np.asarray(products.reshape(*products.shape[:2], -1))
 
 
-def _contract(terms: list[tuple[Array, Array]]) -> Array:
-    """Σ over the terms and their points of a weighted density times a table: (cells, the table's last axis)."""
-    weighted = np.concatenate([each.T for each, _ in terms]).T
-    tables = np.hstack([np.broadcast_to(t, (len(t), each.shape[1], t.shape[2])) for each, t in terms])
-    return np.asarray(weighted @ tables[0] if len(tables) == 1 else np.einsum("cq,cqn->cn", weighted, tables))
+def _contract(weighted: Collection[Array], table: Array) -> Array:
+    """Σ over the points of weighted densities times their tables, both side by side: (cells, the table's last axis)."""
+    joined = np.concatenate([each.T for each in weighted]).T if len(weighted) > 1 else next(iter(weighted))
+    return np.asarray(joined @ table[0] if len(table) == 1 else np.einsum("cq,cqn->cn", joined, table))
 
 
 def _slots(basis: Basis, field: int) -> slice:

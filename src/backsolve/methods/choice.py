@@ -23,6 +23,7 @@ from backsolve.methods.weight_rules.contract import Fixed, Rule
 from backsolve.methods.weight_rules.discrepancy import Discrepancy
 from backsolve.parallel import ranks
 
+_COARSE = 0.03  # the tolerance on a coarser mesh, whose minimum differs from the fine one by more than its square
 _NEGLIGIBLE = 0.05
 """Of a prior's term, which is about half the number of directions that the data determine (MacKay 1992). A step that
 could gain no more is under a quarter of a posterior standard deviation long, on average over those directions."""
@@ -101,6 +102,7 @@ class Automatic:
     """Takes the candidate of least cost that fits in memory. Its first step may come from a coarser mesh."""
 
     rule: Rule
+    tolerance: float = GaussNewton.tolerance
 
     name: ClassVar[str] = GaussNewton.name
 
@@ -135,7 +137,9 @@ class AutomaticRun:
         point, room = self._objective.at(self._variable), ranks.broadcast(free_memory) / 2.0
         fitting = [each for each in candidates(point, self._method.rule) if each.estimate.bytes <= room]
         best = min(fitting, key=lambda each: (each.call != self._call, each.estimate.total))
-        return best, NewtonRun(GaussNewton(best.preconditioner, search=TrustRegion()), point)
+        return best, NewtonRun(
+            GaussNewton(best.preconditioner, tolerance=self._method.tolerance, search=TrustRegion()), point
+        )
 
     @property
     def iterate(self) -> Iterate:
@@ -157,7 +161,8 @@ class AutomaticRun:
     def step(self, request: StepRequest) -> Step:
         run, course, objective = self._chosen[1], self._course, self._objective
         course.steps += 1
-        if course.steps == 1 and (found := coarse_step(run.iterate, self._method, self._method.rule)) is not None:
+        rough = replace(self._method, tolerance=_COARSE)
+        if course.steps == 1 and (found := coarse_step(run.iterate, rough, rough.rule)) is not None:
             run.move_to(found[0])
             course.coarse, course.weight = True, 0.0
             return found[1]

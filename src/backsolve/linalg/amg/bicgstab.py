@@ -34,7 +34,9 @@ class AlgebraicMultigridBiCGSTAB(MultigridSolver):
             raise SolveError("a right-hand side is not finite")
         solution = np.zeros_like(rhs) if guess is None else guess * rhs.any(axis=0)
         residual = rhs.copy() if guess is None else rhs - matrix @ solution
-        shadow, direction, active = residual.copy(), residual.copy(), np.ones(lanes, dtype=bool)
+        # The usual shadow, the first residual, breaks down where a flow carries that away from a point source.
+        shadow = np.random.default_rng(0).standard_normal(len(rhs))
+        direction, active = residual.copy(), np.ones(lanes, dtype=bool)
         rho = _dot(shadow, residual)
         with np.errstate(all="ignore"):
             for iteration in range(1, self.limit // 2):

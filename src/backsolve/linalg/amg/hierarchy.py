@@ -79,7 +79,7 @@ class Hierarchy:
         lattice: Indices | None = None,
     ) -> None:
         self.scale, self.symmetric, self._fields = 1.0 / float(matrix.diagonal().mean()), symmetric, fields
-        self._signature = matrix @ _signs(matrix.shape[0])
+        self._images = _images(matrix)
         self.sizes = [matrix.shape[0]]
         self._levels: list[tuple[SplitMatrix, SplitMatrix]] = []
         self._transfers: list[_Rows] = []
@@ -123,7 +123,10 @@ class Hierarchy:
 
     def updated(self, matrix: Sparse) -> "Hierarchy | None":
         """These coarse levels under another finest one, or None if that matrix is too far from theirs."""
-        if (np.abs(matrix @ _signs(matrix.shape[0]) - self._signature) > _DRIFT * matrix.diagonal()).any():
+        rough, smooth = np.abs(_images(matrix) - self._images)
+        diagonal = matrix.diagonal()
+        lowest = np.abs(self._images[1]) + diagonal * len(diagonal) ** (-2.0 / 3.0)  # about a smooth mode's image
+        if (rough > _DRIFT * diagonal).any() or (smooth > _DRIFT * lowest).any():
             return None
         other = copy(self)
         finest = matrix if self.symmetric else self._stabilized(matrix, self._fields)[0]
@@ -133,6 +136,18 @@ class Hierarchy:
     @property
     def finest(self) -> SplitMatrix:
         return self._levels[0][0]
+
+    def traffic(self, lanes: int) -> int:
+        """The bytes that a V-cycle on this many columns reads and writes, if each array passes once in each sweep.
+
+        Going down, a level reads b, writes x and adds to the coarse b. Going up, it reads b and the coarse x, and
+        updates x.
+        """
+        total = 0
+        for (level, _), (starts, _, _), coarse in zip(self._levels, self._transfers, self.sizes[1:], strict=True):
+            entries = int(level.triangles[0][-1]) + int(level.triangles[3][-1]) + int(starts[-1])
+            total += 2 * (8 * entries + 16 * len(level.inverse)) + 4 * lanes * (5 * len(level.inverse) + 4 * coarse)
+        return total
 
     def workspace(self, lanes: tuple[int, ...]) -> list[Array]:
         """Each level's right-hand side and solution, for a vector or for a block."""
@@ -165,8 +180,10 @@ def is_symmetric(matrix: Sparse) -> bool:
     return bool((np.abs(image - mirrored) <= 1e-12 * np.abs(matrix.diagonal())).all())
 
 
-def _signs(size: int) -> Array:
-    return np.random.default_rng(0).integers(0, 2, size) * 2.0 - 1.0
+def _images(matrix: Sparse) -> Array:
+    """The matrix times random signs, which shows its diffusion, and times ones, which shows its reaction."""
+    probes = np.random.default_rng(0).integers(0, 2, matrix.shape[0]) * 2.0 - 1.0, np.ones(matrix.shape[0])
+    return np.array(threads.each(lambda probe: matrix @ probe, probes))
 
 
 def within_fields(matrix: Sparse, fields: Indices | Array) -> Sparse:

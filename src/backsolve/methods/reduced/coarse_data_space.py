@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
 
-from backsolve.arrays import Array, Mask, Operator, Sparse
+from backsolve.arrays import Array, Indices, Mask, Operator, Sparse
 from backsolve.errors import SolveError
 from backsolve.inverse.model import CoarseSensitivity, Projectable
 from backsolve.inverse.objective import Point
@@ -48,6 +48,14 @@ class Representers:
         """T times a vector or columns."""
         found = self._regularizer.solve(loads if self.held is None else (~self.held * loads.T).T)
         return np.asarray((found.T / self._scales).T)
+
+    def shifted_levels(self) -> list[tuple[Indices, float]]:
+        """The variables of each unknown whose level has more curvature in T⁻¹ than in R″, and that curvature."""
+        if self._regularizer.is_exact:
+            return []
+        penalty, ones = self.point.objective.penalty, np.ones(len(self._scales))
+        image = self._regularizer.shifted @ ones
+        return [(group, float(image[group].sum())) for group in penalty.groups(regularized=True)]
 
     @property
     def precision(self) -> Sparse:

@@ -23,12 +23,17 @@ import numpy as np
 from backsolve.arrays import Array, Mask, Operator, Sparse
 from backsolve.errors import InputError, SolveError
 from backsolve.inverse.objective import Objective, Point
+from backsolve.linalg.accuracy import allowing
 from backsolve.methods.cost import Costs
 from backsolve.methods.reduced.coarse_data_space import Representers, data_space_inverse
 from backsolve.methods.reduced.krylov_model import ProjectedModel, WeightedInverse
 from backsolve.methods.reduced.regularizer_preconditioner import RegularizerPreconditioner
 from backsolve.progress import phase
 
+# The errors of solves, as multiples of the data's relative noise. A direction is only proposed, so it may be rough. Its
+# image in the data is what the step rests on, and must be right well within the noise.
+_DIRECTION, _IMAGE = 1.0, 0.03
+_LEVEL = 0.01  # the share of T's shift that damps a step in an unknown's level, which nothing else may determine
 _UNAVOIDABLE = 6  # iterations in a step, even with a new preconditioner on a grid that resolves the data
 
 
@@ -147,14 +152,19 @@ class DualModel(ProjectedModel):
         self._duals, self._rank = np.empty((self.room, len(roots))), 0
         self._coordinates = np.zeros((self.room + 1, self.room))  # of the start's vector, and then of each yₖ's
         self._products = np.zeros((2, self.room, self.room))  # yₖ·yₗ, and yₖ·G times each vector of the basis
-        self._started = False
+        self._started, self._levels = False, representers.shifted_levels()
 
     def _project(self, vector: Array) -> tuple[Array, Array]:
         roots, count = self._representers.roots, self.count
         self.products += 1
-        self._changes[count] = change = self.point.apply(vector)
+        with allowing(_IMAGE * self.point.noise):
+            self._changes[count] = change = self.point.apply(vector)
         self._products[1, : self._rank, count] = self._duals[: self._rank] @ (roots * change)
-        return self._changes[: count + 1] @ (roots**2 * change), self._basis[: count + 1] @ (self._matrix @ vector)
+        image = self._matrix @ vector
+        for group, curvature in self._levels:
+            shares = self._volumes[group] / self._volumes[group].sum()
+            image[group] += _LEVEL * curvature * (shares @ vector[group]) * shares
+        return self._changes[: count + 1] @ (roots**2 * change), self._basis[: count + 1] @ image
 
     def gradient(self, coefficients: Array, weight: float) -> Array:
         change, within = coefficients @ self._changes[: self.count], coefficients @ self._basis[: self.count]
@@ -168,11 +178,13 @@ class DualModel(ProjectedModel):
         return grew
 
     def _begin(self) -> bool:
-        """Add the start's vector, and the level of each unknown, on which T differs most from the inverse of R″."""
+        """Add the start's vector, and the levels on which T differs from the inverse of R″."""
         self._started, representers, weight = True, self._representers, self._weight
         load = self._gradients[1] + self._gradients[0] / weight
-        self._adopt(representers.covariance(load + representers.transpose(self._start - self._data / weight)), 0)
-        for group in self.point.objective.penalty.groups(regularized=True):
+        with allowing(_IMAGE * self.point.noise):
+            load += representers.transpose(self._start - self._data / weight)
+        self._adopt(representers.covariance(load), 0)
+        for group, _ in self._levels:
             level = np.zeros(len(self._volumes))
             level[group] = 1.0
             self.expand(level if self._held is None else level * ~self._held)
@@ -187,7 +199,9 @@ class DualModel(ProjectedModel):
         self._products[0, rank, : rank + 1] = self._products[0, : rank + 1, rank] = self._duals[: rank + 1] @ dual
         self._products[1, rank, :count] = self._changes[:count] @ (representers.roots * dual)
         self._rank += 1
-        return self._adopt(representers.covariance(representers.transpose(dual)), rank + 1)
+        with allowing(_DIRECTION * self.point.noise):
+            vector = representers.covariance(representers.transpose(dual))
+        return self._adopt(vector, rank + 1)
 
     def improvement(
         self, coefficients: Array, weight: float, damping: float = 0.0, norm: Sparse | None = None

@@ -1,7 +1,7 @@
 """Hybrid projection: a Gauss-Newton step and its regularization weight, found together.
 
-In the subspace of a `ProjectedModel` the linearized fit can be predicted for every weight β at no cost, so β is chosen as
-the subspace grows (Lampe, Reichel and Voss 2012). Whenever the loop ends, the step descends for its own β.
+In the subspace of a `ProjectedModel` the linearized fit can be predicted for every weight β at no cost, so β is chosen
+as the subspace grows (Lampe, Reichel and Voss 2012). Whenever the loop ends, the step descends for its own β.
 """
 
 from collections.abc import Callable
@@ -31,7 +31,7 @@ def hybrid_projection_step(model: ProjectedModel, goal: float, floor: float) -> 
     if isinstance(model, KrylovModel):
         vector, remaining = model.precondition(model.gradient(coefficients, floor), weight)
         grow: Callable[[], bool] = partial(model.expand, vector)
-        # With the first vector's H, this estimates the largest eigenvalue of R⁻¹H, far above which a weight is infinite.
+        # With the first vector's H, this estimates the largest eigenvalue of R⁻¹H. A far larger weight is infinite.
         stretch = weight * float(vector @ (objective.volumes * vector)) / (2.0 * remaining or 1.0)
     else:  # the other models are used only once there is a floor, which then sets the ceiling too
         (grow, remaining), stretch = model.improvement(coefficients, weight), 0.0

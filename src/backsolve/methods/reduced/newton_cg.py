@@ -35,7 +35,8 @@ _CG_LIMIT = 2000
 _FEW = 12  # unknowns, for which an exact step costs next to nothing
 _ROUNDING = 1e-24  # of the misfit of errors as large as the data
 _MAJORIZED = 30.0  # about how much more can be gained than a majorizer of total variation promises
-_PRODUCTS = 1e-6  # the error of a solve in a Hessian product, which the root of the Hessian's condition magnifies
+_PRODUCTS = 1e-5  # times the data's relative noise, the error of a Hessian product that CG bears without stalling
+_ITERATED = 1e-3  # the error of a step for a quadratic objective, whose iterative solves would spoil an exact one
 _NEAR = 0.1  # the gain below which the exact Hessian is trusted
 
 
@@ -198,7 +199,7 @@ class NewtonRun:
         searching = request.goal is not None
         hybrid = searching and (self._hybrid or request.weight is None)
         hessian = self.regularizer.update(point.variable, majorize=searching)
-        with phase("Solving for the step"), allowing(_PRODUCTS):
+        with phase("Solving for the step"), allowing(_PRODUCTS * point.noise):
             if hybrid or self._projects:
                 direction, found = self._projected(request if hybrid else StepRequest(request.weight), hessian.matrix)
             else:
@@ -242,7 +243,9 @@ class NewtonRun:
         if isinstance(chosen, MakesModels) and (request.weight if request.goal is None else request.floor):
             model = chosen.model
         at_once = point.objective.quadratic and not (point.objective.variables.boxed or self._method.forcing)
-        accuracy = Accuracy(0.0 if at_once else self._forcing, self._method.tolerance)
+        structure = point.objective.structure
+        exactly = _ITERATED if structure is not None and structure.solver.cycle else 0.0
+        accuracy = Accuracy(exactly if at_once else self._forcing, self._method.tolerance)
         descent = Descent(point, matrix, self.regularizer, model, product, request, accuracy)
         if self._radius < inf:
             direction, found, self._radius = search_within(self._radius, point, descent, lambda: descent.norm)

@@ -10,8 +10,10 @@ from scipy import sparse
 from backsolve.arrays import Array, Mask, Operator, Sparse
 from backsolve.inverse.objective import Objective, Point
 from backsolve.inverse.penalty import PenaltyHessian
-from backsolve.linalg.direct.multifrontal import Factor, with_symmetric_pattern
-from backsolve.linalg.positive_definite import BlockSolver, PositiveDefinitePattern
+from backsolve.inverse.precision import Inverse, regularizer_solver
+from backsolve.limits import require_memory
+from backsolve.linalg.direct.multifrontal import Analysis, Factor, with_symmetric_pattern
+from backsolve.linalg.positive_definite import is_factored
 from backsolve.methods.reduced.krylov_model import WeightedInverse
 
 _TOLERANCE = 1e-4  # of a solve by multigrid
@@ -29,9 +31,13 @@ class RegularizerPreconditioner:
         self.objective = objective
         self._hessian: PenaltyHessian | None = None
         self._made: tuple[PenaltyHessian | None, Sparse] = None, None
-        self._definite: PositiveDefinitePattern | None = None
-        self._solver: BlockSolver | None = None
+        self._factored = is_factored(*objective.positions.shape)
+        self._analysis: Analysis | None = None
+        self._solver: Inverse | None = None
         self.held: Mask | None = None
+        self.is_exact = False
+        """Whether `shifted` needed no shift. A large Hessian gets none if it has as much mass of its own, for a shift
+        would cost a copy of it, and would spoil the root of a Matérn prior."""
 
     def update(self, variable: Array, majorize: bool = False) -> PenaltyHessian:
         """Move to a new iterate, and return R″ there. With `majorize`, its quadratic model lies above the regularizer.
@@ -81,22 +87,35 @@ class RegularizerPreconditioner:
         """The last Hessian, made definite, with ones for unregularized entries. The same object while that holds."""
         if self._made[0] is not self._hessian:
             assert self._hessian is not None
-            matrix = self.objective.penalty.definite(self._hessian)
-            matrix = with_symmetric_pattern(matrix + sparse.diags_array((matrix.diagonal() == 0.0) * 1.0))
-            self._made = self._hessian, self._cut_off(matrix)
+            penalty, own = self.objective.penalty, self._hessian.matrix
+            matrix, ones = penalty.definite(self._hessian), np.ones(own.shape[0])
+            mass, more = own @ ones, matrix @ ones
+            self.is_exact = not self._factored and all(
+                more[group].sum() <= 2.0 * mass[group].sum() for group in penalty.groups(regularized=True)
+            )
+            matrix = own if self.is_exact else matrix
+            if (empty := matrix.diagonal() == 0.0).any():
+                matrix = matrix + sparse.diags_array(1.0 * empty)
+            self._made = self._hessian, self._cut_off(with_symmetric_pattern(matrix) if self._factored else matrix)
         return self._made[1]
 
     def solve(self, rhs: Array) -> Array:
-        """`shifted`⁻¹ rhs"""
-        if self._solver is None:
-            self._solver = self._pattern().solver(self.shifted)
-        return self._solver.solve_block(rhs)
+        """`shifted`⁻¹ times a vector or columns."""
+        if self._solver is None and self._factored:
+            self._solver = self._cholesky()
+        elif self._solver is None:
+            self._solver = regularizer_solver(
+                self.objective.penalty, self.shifted, self.objective.positions, _TOLERANCE
+            )
+        return self._solver.solve(rhs)
 
-    def _pattern(self) -> PositiveDefinitePattern:
-        matrix = self.shifted
-        if self._definite is None or not np.array_equal(self._definite.pattern.indices, matrix.indices):
-            self._definite = PositiveDefinitePattern(matrix, self.objective.positions, _TOLERANCE)
-        return self._definite
+    def _cholesky(self) -> Factor:
+        matrix = self.shifted if self._factored else with_symmetric_pattern(self.shifted)
+        if self._analysis is None or not np.array_equal(self._analysis.indices, matrix.indices):
+            self._analysis = Analysis(matrix, self.objective.positions)
+        if not self._factored:
+            require_memory(12.0 * self._analysis.offsets[-1], "the regularizer's factor", "DataSpace() needs none")
+        return self._analysis.cholesky(matrix.data)
 
     def half_inverse(self, point: Point, weight: float) -> Callable[[Array, bool], Array]:
         """(block, transposed) → L⁻¹ or L⁻ᵀ times the block, which it may overwrite.
@@ -108,7 +127,7 @@ class RegularizerPreconditioner:
         if floor.all():
             return lambda block, _: (scales * block.T).T
         if not isinstance(self._solver, Factor):
-            self._solver = self._pattern().analysis.cholesky(self.shifted.data)
+            self._solver = self._cholesky()
         half = self._solver.half_solve
         return (lambda block, transposed: (scales * half(block, transposed).T).T) if floor.any() else half
 

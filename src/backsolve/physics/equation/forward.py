@@ -166,6 +166,7 @@ class SteadyLinearization(Linearization):
 
     def __init__(self, forward: ForwardSolver, parameter: Array, sampling: Sampling, previous: object) -> None:
         """A `previous` linearization gives the state to start from, and solvers to borrow from."""
+        self._solvers: ExperimentSolvers
         near = (previous.state, previous._solvers) if isinstance(previous, SteadyLinearization) else (None, None)
         (state, self._solvers), self._forward = forward.solve(parameter, *near), forward
         super().__init__(state, sampling)
@@ -198,8 +199,9 @@ class SteadyLinearization(Linearization):
         from backsolve.physics.equation.projection import FineStep, ProjectedEquation
 
         count, sources = self._matrix.shape[0], [(1.0, self.equations.parameter_jacobian)]
-        matrices = [each.values for each in self._solvers.each if isinstance(each, IterativeSolver)]
-        step = FineStep(matrices or self.equations.jacobians, {}, sources, (np.arange(count), self._matrix))
+        kept = [each.values for each in self._solvers.each if isinstance(each, IterativeSolver)]
+        reading = np.arange(count), self._matrix
+        step = FineStep(None, lambda: kept or self.equations.jacobians, sources, reading)
         groups = self._solvers.groups
         return ProjectedEquation(self._forward.discretization, [step], lines, variables, count, groups=groups)
 

@@ -18,11 +18,11 @@ from backsolve.inverse.maps import gather
 from backsolve.inverse.model import CoarseLevel, ComposedSampling, Response, Sampling, Structure
 from backsolve.inverse.observations import Observations
 from backsolve.inverse.source_problem import SourceProblem
-from backsolve.limits import require_memory
 from backsolve.mesh.basis import Basis
 from backsolve.mesh.mesh import Mesh
 from backsolve.mesh.space import Space
 from backsolve.parallel import ranks, threads
+from backsolve.physics.equation.memory import least_bytes, require_room, solver_bytes
 from backsolve.physics.equation.states import State, States
 from backsolve.physics.equation.transient.time import Time, as_times
 from backsolve.physics.equation.unknowns import BoundaryCondition, Field, History, SourceTerm, Unknown
@@ -134,10 +134,11 @@ class Equation(Picklable):
                 if time is None:
                     raise InputError(f"{name} is a history, but the equation is steady: give it time=Time(...)")
                 unknowns[name] = replace(each, times=time.times) if each.times is None else each
-        _require_memory_for(mesh, degree, 1)
+        require_room(least_bytes(mesh, degree), mesh, degree)
         vertices = Basis(mesh, 1)
         self._states = states = States(vertices, state, degree, None if time is None else time.content)
-        _require_memory_for(mesh, states.basis.element.degree, 1, states.basis.size / states.basis.nodal.size)
+        degrees, fields = states.basis.element.degree, states.basis.size / states.basis.nodal.size
+        require_room(least_bytes(mesh, degrees, 1, fields), mesh, degrees)
         bound = {name: each.bind(vertices) for name, each in unknowns.items()}
         self.mesh, self.points = mesh, states.basis.nodal.points
         conditions = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin, "nitsche": nitsche, "time": time}
@@ -164,14 +165,12 @@ class Equation(Picklable):
         if stabilize:
             advection.stabilize()
         weak.finish()
-        matrices = max((len(np.unique(each)) for each in weak.by_experiment.values()), default=1)
-        fields = states.basis.size / len(self.points)
-        _require_memory_for(mesh, states.basis.element.degree, weak.experiments, fields, matrices)
         self._discretization = Discretization(
             weak, self.space, {name: unknown_basis for name, (_, unknown_basis) in bound.items()}
         )
         self.experiments = weak.experiments
         self._forward = ForwardSolver(self._discretization, None if guess is None else weak.on_basis(guess), advection)
+        require_room(self.peak_bytes(), mesh, degrees, weak.experiments, self._forward.solvers.why_factored)
         self._integrator = TimeIntegrator(self._forward, weak) if isinstance(weak, TransientWeakForm) else None
         self.times = None if time is None else time.times
         for name, (part, _) in bound.items():
@@ -179,6 +178,17 @@ class Equation(Picklable):
             if part.kind == "boundary" and any(rule.normals is None for rule in users):
                 raise InputError(f"{name} lives on a boundary, so only a boundary condition can use it")
         self._as_stated = snapshot(partial(dict, **self._statement))
+
+    def peak_bytes(self) -> float:
+        """About the most memory that the default method needs for this equation."""
+        weak, solvers = self._discretization.weak, self._forward.solvers
+        degree, fields = weak.basis.element.degree, weak.basis.size / weak.basis.nodal.size
+        matrices = max((len(np.unique(each)) for each in weak.by_experiment.values()), default=1)
+        needed = least_bytes(self.mesh, degree, weak.experiments, fields, matrices)
+        if self.mesh.dimension < 3:
+            return needed
+        matrices = int(self._discretization.groups.max()) + 1
+        return needed + solver_bytes(solvers.estimates[solvers.iterates], weak.basis.size * solvers.row, matrices)
 
     def _recipe(self) -> Callable[[], object]:
         return partial(_restate, self.mesh, self._as_stated)
@@ -290,8 +300,6 @@ class Equation(Picklable):
 
     def structure(self) -> Structure:
         """The sizes and the kind of the equation, from which a method is chosen."""
-        from backsolve.physics.equation.state_solvers import obstacle_to_multigrid
-
         if self._integrator is None:
             source = linear = all(form.source_only for form in self._discretization.weak.forms)
         else:
@@ -310,7 +318,7 @@ class Equation(Picklable):
             solvers.cost,
             solvers.estimates[0] if solvers.iterates else solvers.cost,
             self._discretization.weak.saddle_point,
-            0.0 if obstacle_to_multigrid(self._discretization.weak) else len(self._discretization.basis.fields),
+            0.0 if solvers.obstacle else len(self._discretization.basis.fields),
         )
 
     def coarsened(self) -> CoarseLevel | None:
@@ -420,17 +428,3 @@ class Equation(Picklable):
 
 def _restate(mesh: Mesh, statement: Callable[[], Any]) -> Equation:
     return Equation(mesh, **statement())
-
-
-def _require_memory_for(mesh: Mesh, degree: int, experiments: int, fields: float = 1.0, matrices: int = 1) -> None:
-    """Raise if an inversion would not fit in memory.
-
-    Gauss-Newton holds two factorizations of each of the `matrices`, which in 3D grow as the nodes to the power 4/3, and
-    some forty fields.
-    """
-    return
-    nodes = len(mesh.points) * degree**mesh.dimension
-    factors = (1000.0, 2400.0, 380.0 * nodes ** (1.0 / 3.0))[mesh.dimension - 1]
-    needed = 1e8 + 500.0 * len(mesh.cells) + nodes * fields * (matrices * fields * factors + 330.0 * experiments)
-    advice = "use a coarser mesh" + ", linear elements" * (degree > 1) + ", or fewer experiments" * (experiments > 1)
-    require_memory(needed, f"an equation on {len(mesh.cells):,} cells", advice)

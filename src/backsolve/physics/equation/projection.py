@@ -4,7 +4,7 @@ It is made from the fine matrices alone, so it serves any mesh and any data that
 is a sequence of one step.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,14 +25,14 @@ class FineStep:
     """One step's linearized equations. What is the same object as in the step before is projected only once.
 
     Attributes:
-        matrices: The values of ∂F/∂u[n] for each group of experiments. An empty list means the identity.
-        lagged: The derivatives by the operands that reach earlier steps.
+        linearization: A time step's Jacobians, or None for a steady equation.
+        matrices: Gives the values of ∂F/∂u[n] for each group of experiments. An empty list means the identity.
         sources: The terms of ∂F/∂m, each an amplitude and a matrix.
         reading: The rows of the data that this step adds to, and the matrix that gives them; or None.
     """
 
-    matrices: list[Array]
-    lagged: dict[str, list[Sparse]]
+    linearization: StepLinearization | None
+    matrices: Callable[[], list[Array]]
     sources: list[tuple[float, Sparse]]
     reading: tuple[Indices, Sparse] | None
 
@@ -62,13 +62,14 @@ class ProjectedEquation:
         known: Mapping[int, Sparse] = {}
         blocks = []
         for number, step in enumerate(steps):
-            if last is None or step.matrices is not last.matrices:
-                fine = [basis.pattern.matrix(values) for values in step.matrices] or [
+            if last is None or step.linearization is not last.linearization:
+                fine = [basis.pattern.matrix(values) for values in step.matrices()] or [
                     sparse.eye_array(basis.size).tocsr()
                 ]
                 self._matrices = [galerkin(states, each, states) for each in fine]
                 solvers: list[Solver] = [factored(each, self._positions) for each in self._matrices]
-                lagged = {kind: [galerkin(states, a, states) for a in each] for kind, each in step.lagged.items()}
+                earlier = {} if step.linearization is None else step.linearization.lagged
+                lagged = {kind: [galerkin(states, a, states) for a in each] for kind, each in earlier.items()}
                 linearization = StepLinearization(solvers, lagged)
             known = {id(b): known[id(b)] if id(b) in known else galerkin(flat, b, variables) for _, b in step.sources}
             self._steps.append((linearization, [(amplitude, known[id(b)]) for amplitude, b in step.sources]))

@@ -25,7 +25,6 @@ from backsolve.linalg.solver_costs import (
 )
 from backsolve.physics.equation.discretization import Discretization
 from backsolve.physics.equation.factoring import Factoring
-from backsolve.physics.equation.weak_form import WeakForm
 from backsolve.progress import phase
 
 if TYPE_CHECKING:
@@ -33,16 +32,8 @@ if TYPE_CHECKING:
     from backsolve.linalg.amg.block_cg import MultigridSolver
 
 _TOLERANCE = 1e-11  # of a state, so that differences of the objective hold down to the methods' own tolerance
+_NEIGHBOURS = {(True, 1): 27.0, (True, 2): 64.0, (False, 1): 15.0, (False, 2): 28.0}  # of a node, by box and degree
 _RECALLED = 12  # earlier solutions, about as many as span the smooth history of a diffusion
-
-
-def obstacle_to_multigrid(weak: WeakForm) -> str:
-    """What kind of equation this is, if it is one that multigrid cannot solve; else nothing."""
-    if weak.saddle_point:
-        return "a saddle point"
-    if weak.symbols.any_complex:
-        return "a complex state"
-    return "a content" if weak.states.contents else ""
 
 
 class StateSolvers:
@@ -53,14 +44,40 @@ class StateSolvers:
         self.factoring = Factoring(discretization)
 
     @cached_property
+    def obstacle(self) -> str:
+        """What this equation has that multigrid cannot take, if anything."""
+        if self._weak.saddle_point:
+            return "a saddle point"
+        if self._weak.symbols.any_complex:
+            return "a complex state"
+        return "a content" if self._weak.states.contents else ""
+
+    @property
+    def why_factored(self) -> str:
+        """For a message on a 3D equation's size, a clause that names any obstacle to multigrid."""
+        large = self._basis.mesh.dimension == 3 and self.obstacle
+        return f", which is factored because multigrid does not take {self.obstacle}," if large else ""
+
+    @property
+    def row(self) -> float:
+        """About the number of entries in a row of the matrix, on a 3D mesh."""
+        basis = self._basis
+        return _NEIGHBOURS[basis.element.box, basis.element.degree] * basis.size / basis.nodal.size
+
+    @cached_property
     def estimates(self) -> tuple[SolverCost, SolverCost]:
-        """The cost of the factors and of multigrid, from the mesh alone."""
-        return estimate(self._weak, self._discretization.symmetric)
+        """The cost of the factors and of multigrid on a 3D mesh, from the mesh alone."""
+        basis, mesh, fields = self._basis, self._basis.mesh, self._basis.size / self._basis.nodal.size
+        separator = separator_size(mesh.points, mesh.cells) * basis.element.degree**2 * fields
+        vector = any(state.shape for state in self._weak.states.every)
+        symmetric = self._discretization.symmetric or vector  # a system's is not known, and elasticity's is typical
+        direct = dissection_cost(basis.size, separator, fields, symmetric)
+        return direct, multigrid_cost(basis.size, self.row, symmetric, vector)
 
     @cached_property
     def iterates(self) -> bool:
         """Whether multigrid is the choice."""
-        return self._basis.mesh.dimension == 3 and chosen(self._weak, *self.estimates) is self.estimates[1]
+        return self._basis.mesh.dimension == 3 and not self.obstacle and prefers_multigrid(*self.estimates)
 
     @cached_property
     def cost(self) -> SolverCost:
@@ -80,9 +97,8 @@ class StateSolvers:
         """Why an equation that is large enough for multigrid was factored."""
         if reasons := [each.failure for each in solvers if isinstance(each, IterativeSolver) and each.failure]:
             return (f"The equation was factored, which costs more on a large mesh, because {reasons[0]}.",)
-        obstacle = self._basis.mesh.dimension == 3 and obstacle_to_multigrid(self._weak)
-        if obstacle and self.estimates[0].set_up > 1.0:
-            return (f"The equation was factored, for multigrid does not take {obstacle}. That limits the mesh in 3D.",)
+        if self.why_factored and prefers_multigrid(*self.estimates):
+            return (f"The equation was factored, for multigrid does not take {self.obstacle}. That limits its mesh.",)
         return ()
 
     @cached_property
@@ -151,22 +167,6 @@ class StateSolvers:
         return NearNullSpace(np.column_stack(modes), ranks[numbers], points)
 
 
-def estimate(weak: WeakForm, symmetric: bool) -> tuple[SolverCost, SolverCost]:
-    """The cost of the factors and of multigrid for an equation on a 3D mesh."""
-    basis, mesh = weak.basis, weak.mesh
-    fields, degree = basis.size / basis.nodal.size, basis.element.degree
-    separator = separator_size(mesh.points, mesh.cells) * degree**2 * fields
-    direct = dissection_cost(basis.size, separator, fields, symmetric or fields > 1)
-    neighbours = {(True, 1): 27.0, (True, 2): 64.0, (False, 1): 15.0, (False, 2): 28.0}[mesh.element.box, degree]
-    vector = any(state.shape for state in weak.states.every)
-    return direct, multigrid_cost(basis.size, neighbours * fields, symmetric or vector, vector or degree > 1)
-
-
-def chosen(weak: WeakForm, direct: SolverCost, multigrid: SolverCost) -> SolverCost:
-    """The one of the two that serves this equation."""
-    return multigrid if prefers_multigrid(direct, multigrid) and not obstacle_to_multigrid(weak) else direct
-
-
 class IterativeSolver:
     """Solves by multigrid for as long as that pays, and else by the factors.
 
@@ -190,7 +190,7 @@ class IterativeSolver:
 
         try:
             with phase("Setting up multigrid"):
-                self._multigrid, self._scales = owner.multigrid(values, near and near._multigrid)
+                self._multigrid, self._scales = owner.multigrid(values, None if near is None else near._multigrid)
         except NotConverged as error:
             self._hand_over(str(error))
 

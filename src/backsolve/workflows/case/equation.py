@@ -7,6 +7,7 @@ import numpy as np
 
 from backsolve.files.meshes import read_mesh
 from backsolve.inverse.maps import Bounds, Box, Log, Map
+from backsolve.limits import CELLS
 from backsolve.mesh.mesh import Mesh, grid
 from backsolve.physics.equation.model import Equation
 from backsolve.physics.equation.transient.time import Time
@@ -16,7 +17,6 @@ from backsolve.workflows.case.states import Terms, read_states
 from backsolve.workflows.case.table import CaseTable
 
 _MOST_STEPS = 10_000_000
-_MOST_CELLS = 20_000_000
 
 
 def read_grid(case: CaseTable) -> Mesh:
@@ -32,8 +32,8 @@ def read_grid(case: CaseTable) -> Mesh:
         {str(i): c for i, c in enumerate(cells if isinstance(cells, list) else [cells], 1)},
     )
     entries = [axes.numbers(key) for key in axes.entries]
-    if (count := prod(float(len(e) if isinstance(e, list) else abs(e)) for e in entries)) > _MOST_CELLS:
-        raise table.fault("cells", f"{count:.3g} cells are more than the limit of {_MOST_CELLS:,}")
+    if (count := prod(float(len(e) if isinstance(e, list) else abs(e)) for e in entries)) > CELLS:
+        raise table.fault("cells", f"{count:.3g} cells are more than the limit of {CELLS:,}")
     with table.blaming():
         mesh = grid(entries, table.numbers("size", 1.0), simplices=table.get("simplices", bool, default=False))
     origin = np.ravel(table.numbers("origin", [0.0] * mesh.dimension))

@@ -8,6 +8,7 @@ from backsolve.methods.all_at_once.petsc import PETSc
 from backsolve.methods.all_at_once.schur import Schur
 from backsolve.methods.all_at_once.schwarz import Schwarz
 from backsolve.methods.contract import Method
+from backsolve.methods.reduced.data_space import DataSpace
 from backsolve.methods.reduced.low_rank import LowRank
 from backsolve.methods.reduced.newton_cg import GaussNewton, Newton
 from backsolve.methods.reduced.quasi_newton import LBFGS, QuasiNewton
@@ -35,6 +36,7 @@ PARTS: dict[str, dict[str, Callable[..., object]]] = {
         "coupled-multigrid": CoupledMultigrid,
         "secant": Secant,
         "low-rank": LowRank,
+        "data-space": DataSpace,
     },
     "search": {"trust-region": TrustRegion},
     "secant": {"secant": Secant},

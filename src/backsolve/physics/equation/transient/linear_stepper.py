@@ -43,7 +43,9 @@ class LinearStepper:
         self._varies = any(term.varies for term in terms if term.kind != LOAD)
         self._steady: dict[Hashable, Any] = {}
         self._changing: BoundedCache[Any] = BoundedCache(weak.memory / 8)
-        self._linearizations: BoundedCache[tuple[StepLinearization, Sparse]] = BoundedCache(weak.memory * 3 / 8)
+        # Equal steps have two distinct matrices, and multigrid for both is part of the equation's own memory.
+        room = max(weak.memory * 3 / 8, 3.0 * forward.solvers.cost.bytes if forward.solvers.iterates else 0.0)
+        self._linearizations: BoundedCache[tuple[StepLinearization, Sparse]] = BoundedCache(room)
         self.latest: dict[int, Solver] = dict(previous.latest) if isinstance(previous, LinearStepper) else {}
         """The last solver that was made, which is that of experiment 0 and of all others."""
         if isinstance(previous, LinearStepper) and previous.terms is terms and not self.needs_states:
@@ -70,10 +72,17 @@ class LinearStepper:
         each = (self._cached(term, step, term.value) for term in self.terms if term.kind == kind)
         return sum(each, np.zeros(len(self.pattern.indices)))
 
+    def _leading(self, step: int) -> dict[str, float]:
+        """The weight of a step's own state in each operand."""
+        return {STATE: 1.0} | {kind: each[step, 0] for kind, each in self._weak.steps.stencils.items()}
+
+    def matrices(self, at: TimeLevel) -> list[Array]:
+        terms = [weight * self.matrix(kind, at.step) for kind, weight in self._leading(at.step).items()]
+        return [np.sum(terms, axis=0)] if at.step else []
+
     def _linearization(self, step: int) -> tuple[StepLinearization, Sparse]:
         """A step's factorization, and its matrix's columns at Dirichlet nodes, which lift the boundary values."""
-        stencils = self._weak.steps.stencils
-        leading = {STATE: 1.0} | {kind: each[step, 0] for kind, each in stencils.items()}
+        stencils, leading = self._weak.steps.stencils, self._leading(step)
         key = step if self._varies else tuple(leading.values())
         if (found := self._linearizations.find(key)) is None:
             matrices = {kind: self.matrix(kind, step) for kind in leading}
@@ -84,8 +93,8 @@ class LinearStepper:
             solver = self.latest[0] = solvers(self._forward.discretization.constrain(values), self.latest.get(0))
             if isinstance(solver, IterativeSolver):
                 solver.recalls = not self._varies
-            size = solvers.cost.bytes + (len(lagged) + 1) * values.nbytes
-            found = self._linearizations.keep(key, (StepLinearization([solver], lagged, [values]), lifting), size)
+            size = solvers.cost.bytes + len(lagged) * values.nbytes
+            found = self._linearizations.keep(key, (StepLinearization([solver], lagged), lifting), size)
         return found
 
     def linearization(self, at: TimeLevel) -> StepLinearization:

@@ -109,9 +109,8 @@ class NonlinearStepper:
         """Cache a step's linearization, for the sensitivity and adjoint sweeps."""
         pattern, self.latest = self.discretization.basis.pattern, dict(enumerate(factors))
         lagged = {kind: [pattern.matrix(one.matrix(kind)) for one in each] for kind in self.weak.steps.stencils}
-        size = len(factors) * (self._forward.solvers.cost.bytes + 8 * (len(lagged) + 1) * len(pattern.indices))
-        matrices = [one.jacobians[0] for one in each]
-        return self._linearizations.keep(step, StepLinearization(factors, lagged, matrices), size)
+        size = len(factors) * (self._forward.solvers.cost.bytes + 8 * len(lagged) * len(pattern.indices))
+        return self._linearizations.keep(step, StepLinearization(factors, lagged), size)
 
     def linearization(self, at: TimeLevel) -> StepLinearization:
         """A step's factored Jacobians, from the cache or assembled again at its state."""
@@ -127,6 +126,10 @@ class NonlinearStepper:
             found = self.discretization.join([self._assemble(at, i) for i in range(at.state.shape[1])], square=False)
             self._by_parameter.keep(at.step, found, 12.0 * found.nnz)
         return found
+
+    def matrices(self, at: TimeLevel) -> list[Array]:
+        each = (_StepEquations(self, at.step, i, self.operands(at, i), 0.0) for i in range(at.state.shape[1]))
+        return [step.jacobians[0] for step in each]
 
     def parameter_terms(self, at: TimeLevel) -> list[tuple[float, Sparse]]:
         return [(1.0, self.parameter_jacobian(at))]

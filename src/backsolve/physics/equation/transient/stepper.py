@@ -5,7 +5,7 @@ no stencil for ū, it is the step's own state.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol, TypeAlias
 
@@ -56,8 +56,6 @@ class StepLinearization:
     """The solvers of ∂F/∂u[n], with the identity at Dirichlet nodes. An empty list means the identity."""
     lagged: dict[str, list[Sparse]]
     """The derivative of F by each operand that reaches earlier steps, unless that is zero."""
-    matrices: list[Array] = field(default_factory=list)
-    """The values of the matrices that the `factors` solve with."""
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         return ExperimentSolvers(self.factors, len(rhs)).solve(rhs, transposed) if self.factors else rhs
@@ -141,6 +139,9 @@ class TimeStepper(Protocol):
 
     def parameter_jacobian(self, at: TimeLevel) -> Sparse:
         """∂F/∂m at a step, with a row for each entry of the flattened state."""
+
+    def matrices(self, at: TimeLevel) -> list[Array]:
+        """The values of the matrices that a step's `linearization` solves with."""
 
     def parameter_terms(self, at: TimeLevel) -> list[tuple[float, Sparse]]:
         """∂F/∂m as a sum of amplitudes times matrices. A matrix that does not change stays the same object."""

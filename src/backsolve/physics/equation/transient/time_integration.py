@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import repeat
 from typing import Any
 
@@ -315,7 +315,7 @@ class TransientResponse(AdjointResponse[Any]):
         def fine(at: TimeLevel) -> FineStep:
             linearization, reading = self.stepper.linearization(at), self._readings.get(at.step)
             seen = None if reading is None else (np.arange(len(self.predicted))[reading.rows], reading.matrix)
-            return FineStep(linearization.matrices, linearization.lagged, self.stepper.parameter_terms(at), seen)
+            return FineStep(linearization, partial(self.stepper.matrices, at), self.stepper.parameter_terms(at), seen)
 
         discretization, steps = self.integrator.forward.discretization, map(fine, self._forward())
         return ProjectedEquation(discretization, steps, lines, variables, len(self.predicted), self._stencils)
