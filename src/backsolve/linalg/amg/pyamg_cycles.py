@@ -1,15 +1,15 @@
-"""A fixed number of PyAMG's V-cycles, as a symmetric positive definite preconditioner for one vector at a time."""
+"""V-cycles made with PyAMG, as symmetric positive definite preconditioners for one vector at a time."""
 
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from backsolve.arrays import Array, Operator, Sparse
+from backsolve.arrays import Array, Indices, Operator, Sparse
 from backsolve.errors import SolveError
-from backsolve.linalg.grid_transfer import coarse_lines, node_points, prolongation_from_grid
 
-_COARSEST = 300
+_COARSEST = 300  # unknowns; a product with their dense inverse costs less than another level's calls
+_STRONG = 0.25  # of a row's largest coupling, as Ruge and Stüben take it
 
 
 def _for_pyamg(matrix: Sparse) -> Any:
@@ -52,23 +52,56 @@ def root_node(matrix: Sparse, count: int) -> Operator:
         np.random.set_state(state)  # noqa: NPY002
 
 
-def geometric(matrix: Sparse, points: Array, count: int) -> Operator:
-    """`count` geometric V-cycles, with Galerkin levels, for a second-order operator with an unknown at each point.
+def fourth_order(hessian: Sparse, operator: Sparse, mass: Array, fields: Indices, sweeps: float = 1.0) -> Operator:
+    """One V-cycle for H + AᵀW⁻¹A, where A is of second order, W is the diagonal `mass`, and unknowns have `fields`.
 
-    Unlike aggregation, linear interpolation contracts the error in L² too, which a squared operator needs.
+    The interpolation is that of classical multigrid for A, so it follows jumps and stretched cells. H, A and W are
+    coarsened one by one, because the kinks of an interpolant would dominate the Galerkin product of the whole. Such
+    levels are not nested, so the `sweeps` of symmetric Gauss-Seidel grow on the coarser ones, as in the variable
+    V-cycle of Bramble, Pasciak and Xu (1991). They grow as the root of the fall in size, which keeps the cost linear.
     """
-    from pyamg.multilevel import MultilevelSolver
-    from pyamg.relaxation.smoothing import change_smoothers
+    from pyamg.relaxation.relaxation import gauss_seidel
 
-    levels = [MultilevelSolver.Level()]
-    levels[0].A = _for_pyamg(matrix)
-    while len(points) > _COARSEST:
-        fine, lines = levels[-1], coarse_lines(points, 2)
-        prolongation, kept = prolongation_from_grid(lines, points)
-        points = node_points(lines, kept)
-        fine.P, fine.R = prolongation, prolongation.T.tocsr()
-        levels.append(MultilevelSolver.Level())
-        levels[-1].A = _for_pyamg(fine.R @ fine.A @ fine.P)
-    hierarchy = MultilevelSolver(levels, "pinv")
-    change_smoothers(hierarchy, ("gauss_seidel", {"sweep": "symmetric"}), ("gauss_seidel", {"sweep": "symmetric"}))
-    return _cycles(hierarchy, count)
+    matrix = _for_pyamg(hessian + operator.T.tocsr() @ (sparse.diags_array(1.0 / mass) @ operator))
+    if len(mass) <= _COARSEST:
+        scales = np.outer(*[matrix.diagonal() ** -0.5] * 2)
+        inverse = scales * np.linalg.pinv(scales * matrix.toarray(), hermitian=True)
+        return lambda rhs: inverse @ rhs
+    prolongation, kept = _classical_interpolation(operator, fields)
+    restriction, count = prolongation.T.tocsr(), round(sweeps)
+    correct: Operator = np.zeros_like
+    if 0 < len(kept) < len(mass):  # else A has no strong couplings, and smoothing is enough
+        correct = fourth_order(
+            restriction @ hessian @ prolongation,
+            restriction @ operator @ prolongation,
+            abs(restriction) @ mass,
+            fields[kept],
+            sweeps * min(2.0, (len(mass) / len(kept)) ** 0.5),
+        )
+
+    def cycle(rhs: Array) -> Array:
+        solution = np.zeros_like(rhs)
+        gauss_seidel(matrix, solution, rhs, count, "symmetric")
+        solution += prolongation @ correct(restriction @ (rhs - matrix @ solution))
+        gauss_seidel(matrix, solution, rhs, count, "symmetric")
+        return solution
+
+    return cycle
+
+
+def _classical_interpolation(operator: Sparse, fields: Indices) -> tuple[Sparse, Indices]:
+    """Ruge and Stüben's prolongation for the symmetric part within each field, and the unknowns that it keeps."""
+    from pyamg.classical.interpolate import classical_interpolation
+    from pyamg.classical.split import RS
+    from pyamg.strength import classical_strength_of_connection
+
+    matrix = _for_pyamg(operator + operator.T)
+    lengths = np.diff(matrix.indptr)
+    matrix.data *= (fields[matrix.indices] == fields.repeat(lengths)) * np.sign(matrix.diagonal()).repeat(lengths)
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    strength = classical_strength_of_connection(matrix, theta=_STRONG, norm="min")
+    splitting = RS(strength)
+    prolongation = sparse.csr_array(classical_interpolation(matrix, strength, splitting))
+    prolongation.data[~np.isfinite(prolongation.data)] = 0.0  # a row whose weak couplings cancel its diagonal
+    return prolongation, np.flatnonzero(splitting)

@@ -4,9 +4,9 @@
 
 ρ = √β in the units that make the domain's width, the equation's coefficients and the data's errors all one.
 
-The first block is of fourth order. For multigrid it is replaced by ρ (A + D)ᵀ W⁻¹ (A + D), where ρ D W⁻¹ D has the
-density of the data, smoothed over the length below which A dominates. Like the factorization of Pearson and Wathen
-(2012), that is within a factor of two where the data are that dense, and needs only second-order solves.
+The first block is of fourth order. Its multigrid cycle works on the block itself, with every datum where it lies. A
+product of two second-order operators would be cheaper, but matches the block only where the data are dense, and
+scattered points in 3D rarely are.
 """
 
 from dataclasses import KW_ONLY, dataclass
@@ -19,9 +19,9 @@ from backsolve.arrays import Array, Operator, Sparse
 from backsolve.errors import InputError, unknown_name
 from backsolve.linalg.amg import pyamg_cycles
 from backsolve.linalg.direct.multifrontal import cholesky
-from backsolve.linalg.grid_transfer import prolongation_from_grid
 from backsolve.linalg.krylov.cg import KrylovResult
 from backsolve.linalg.krylov.indefinite import minres
+from backsolve.linalg.positive_definite import PositiveDefinitePattern
 from backsolve.linalg.schwarz.decomposition import factor_by_nodes
 from backsolve.linalg.schwarz.layout import NodeLayout
 from backsolve.methods.all_at_once.kkt_system import KRYLOV_LIMIT, KKTSolver, KKTSystem
@@ -31,7 +31,7 @@ from backsolve.parallel import threads
 
 _SUBSOLVES = ("exact", "lumped", "amg", "multigrid")
 _FIELD_POINTS = 2000  # data of a whole field count as the paper's number of points
-_CYCLES = 2
+_TOLERANCE = 1e-3  # of an iterative sub-solve; MINRES wants a linear preconditioner, and is delayed from about 1e-1
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,8 @@ class AugmentedLagrangian:
 
     Args:
         subsolves: How the blocks are inverted. "lumped" (the default) and "exact" factor them, with the lumped or the
-            consistent mass matrix. "amg" uses the paper's algebraic multigrid cycles. "multigrid", for a symmetric
-            equation, has a cost that is linear in the mesh.
+            consistent mass matrix. "amg" uses the paper's algebraic multigrid cycles. "multigrid" coarsens the
+            equation instead of the first block, and has a cost that is linear in the mesh.
         penalty: A factor on ρ, which is otherwise √β in dimensionless units. Default 1.
     """
 
@@ -107,7 +107,7 @@ class _AugmentedSolver(KKTSolver):
             if kind == "exact":
                 return _exact_block_inverse(system, 0, misfit, system.state_jacobian, rho)
             if kind == "multigrid":
-                return _product_form_inverse(system, misfit, rho)
+                return _state_cycle(system, misfit, rho)
             block = lumped(misfit, system.state_jacobian)
             return pyamg_cycles.root_node(block, 3) if kind == "amg" else cholesky(block, positions).solve
 
@@ -115,6 +115,10 @@ class _AugmentedSolver(KKTSolver):
             if kind == "exact":
                 return _exact_block_inverse(system, 1, regularization, system.variable_jacobian, rho)
             block = lumped(regularization, system.variable_jacobian)
+            if kind == "multigrid":
+                pattern = PositiveDefinitePattern(block, objective.positions, _TOLERANCE)
+                if not pattern.direct:
+                    return pattern.solver(block).solve
             return cholesky(block, objective.positions).solve if kind == "lumped" else pyamg_cycles.root_node(block, 1)
 
         first, second = for_state(), for_variable()
@@ -152,29 +156,15 @@ def _exact_block_inverse(system: KKTSystem, block: int, hessian: Sparse, constra
     return lambda rhs: (scale * solver.solve(scale * np.pad(rhs, (0, constraint.shape[0]))))[: len(rhs)]
 
 
-def _product_form_inverse(system: KKTSystem, misfit: Sparse, rho: float) -> Operator:
-    """(A + D)⁻¹ W (A + D)⁻¹ / ρ, which stands in for the first block's inverse, by geometric multigrid."""
-    space, free = system.lagrangian.space, system.lagrangian.free
-    layout, volumes, operator = space.layout, space.volumes, system.state_jacobian
-    if abs(operator - operator.T).max() > 1e-10 * abs(operator).max():
-        raise InputError('subsolves="multigrid" needs a symmetric equation; "lumped" and "amg" do not')
-    smoothing_length = (rho * system.scales.coefficient_scale**2 / system.scales.misfit_scale) ** 0.25
-    low, high = layout.points.min(axis=0), layout.points.max(axis=0)
-    counts = np.clip((high - low) / (3.0 * smoothing_length), 1, len(layout.points) ** (1.0 / len(low))).astype(int) + 1
-    lines = [np.linspace(*ends) for ends in zip(low, high, counts, strict=True)]
-    strengths, field_solvers = np.maximum(misfit @ np.ones(len(volumes)), 0.0), []
-    for field in np.unique(layout.fields):
-        unknowns = np.flatnonzero(free & (layout.fields == field))
-        points = layout.points[layout.nodes[unknowns]]
-        bins = prolongation_from_grid(lines, points)[0]
-        density = bins @ ((bins.T @ strengths[unknowns]) / (bins.T @ volumes[unknowns]))
-        shifted = operator[unknowns][:, unknowns] + sparse.diags_array(volumes[unknowns] * np.sqrt(density / rho))
-        field_solvers.append((unknowns, pyamg_cycles.geometric(shifted, points, _CYCLES)))
+def _state_cycle(system: KKTSystem, misfit: Sparse, rho: float) -> Operator:
+    """A V-cycle for the first block, H_uu + ρ AᵀW⁻¹A. At Dirichlet nodes, where A is the identity, it is exact."""
+    space, free = system.lagrangian.space, np.flatnonzero(system.lagrangian.free)
+    mass, operator = space.volumes / rho, system.state_jacobian[free][:, free]
+    cycle = pyamg_cycles.fourth_order(misfit[free][:, free], operator, mass[free], space.layout.fields[free])
 
     def solve(rhs: Array) -> Array:
-        solution = rhs * volumes / rho
-        for unknowns, inverse in field_solvers:
-            solution[unknowns] = inverse(volumes[unknowns] * inverse(rhs[unknowns])) / rho
+        solution = rhs * mass
+        solution[free] = cycle(rhs[free])
         return solution
 
     return solve
