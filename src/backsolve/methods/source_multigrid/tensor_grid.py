@@ -8,6 +8,11 @@ import numpy as np
 from backsolve.arrays import Array, Indices, Mask, Operator, Sparse
 from backsolve.linalg.grid_transfer import fractional_indices, interpolation
 
+# Of the highest frequency. The coarse grid holds those up to a half, but interpolates a mode near that limit with half
+# of its energy in an alias, along each axis. At a quarter, the aliases have 3 % of it.
+_OVERLAPPING = 0.25
+_SHELLS_PER_OCTAVE = 4  # the Hessian falls as the fourth power of the frequency, so by a factor of two across a shell
+
 
 @dataclass(frozen=True, eq=False)
 class TensorGrid:
@@ -65,11 +70,14 @@ class TensorGrid:
         kept = np.flatnonzero(self.contained(np.column_stack(nearest), points))
         return interpolation(coarse.lines, points, x_fastest=True)[:, kept], nodes[kept]
 
-    def high_pass(self, nodes: Array) -> Operator | None:
+    def high_pass(self, nodes: Array, hessian: Operator | None = None) -> Operator | None:
         """The inverse of the mass matrix on the frequencies that the coarser grid lacks, and zero on the rest.
 
         Along an axis these are sines if both ends are missing from `nodes`, cosines if neither is, and else quarter
         waves (Adavani and Biros 2008, Algorithm 3). None unless the cells are equal and the nodes fill a box.
+
+        Given the `hessian`, the filter also takes in the upper half of the coarser grid's frequencies, and divides each
+        shell of frequencies by the Hessian's size there. One product with random signs measures all the shells.
         """
         from scipy import fft
 
@@ -84,19 +92,37 @@ class TensorGrid:
             fixed = int(low) + int(high)
             angles.append(np.pi * (np.arange(count) + fixed / 2.0) / (count + fixed - 1))
             lengths.append(np.convolve(np.diff(axis), [0.5, 0.5])[indices])
-        smooth = reduce(
-            np.multiply.outer, [(a < 0.4999 * np.pi) | (not h) for a, h in zip(angles, self._halved, strict=True)]
+        cutoff = (0.5 if hessian is None else _OVERLAPPING) - 1e-4
+        rough = ~reduce(
+            np.multiply.outer, [(a < cutoff * np.pi) | (not h) for a, h in zip(angles, self._halved, strict=True)]
         )
-        gain = ~smooth / reduce(np.multiply.outer, [(2.0 + np.cos(angle)) / 3.0 for angle in angles])
+        mass = reduce(np.multiply.outer, [(2.0 + np.cos(angle)) / 3.0 for angle in angles])
         where, scale = tuple(indices - indices.min() for indices in index), np.prod(lengths, axis=0) ** -0.5
 
-        def apply(residual: Array) -> Array:
-            box = np.zeros(gain.shape)
-            box[where] = scale * residual
-            for way in (0, 1):
-                for axis, (functions, kind) in enumerate(transforms):
-                    box = functions[way](box, kind, axis=axis, norm="ortho")
-                box = box if way else box * gain
-            return np.asarray(scale * box[where])
+        def transform(box: Array, way: int) -> Array:
+            for axis, (functions, kind) in enumerate(transforms):
+                box = functions[way](box, kind, axis=axis, norm="ortho")
+            return box
 
-        return apply
+        def to_modes(residual: Array) -> Array:
+            box = np.zeros(mass.shape)
+            box[where] = scale * residual
+            return transform(box, 0)
+
+        def to_nodes(modes: Array) -> Array:
+            return np.asarray(scale * transform(modes, 1)[where])
+
+        gain = rough / mass
+        if hessian is not None and rough.any():
+            squares = [
+                (1.0 - np.cos(angle)) / (2.0 + np.cos(angle)) / (axis[1] - axis[0]) ** 2
+                for angle, axis in zip(angles, self.lines, strict=True)
+            ]
+            octaves = 0.5 * np.log2(reduce(np.add.outer, squares)[rough])
+            shells = np.unique((_SHELLS_PER_OCTAVE * (octaves - octaves.min())).astype(int), return_inverse=True)[1]
+            probe = np.sqrt(gain) * np.random.default_rng(0).choice([-1.0, 1.0], gain.shape)
+            image = (np.sqrt(gain) * to_modes(hessian(to_nodes(probe))))[rough]
+            sizes = np.sqrt(np.bincount(shells, image**2) / np.bincount(shells))
+            if sizes.all():
+                gain[rough] /= sizes[shells]
+        return lambda residual: to_nodes(gain * to_modes(residual))

@@ -82,12 +82,11 @@ class Multigrid:
         else:
             correct = self._cycle(coarse, coarse.problem.hessian, depth + 1)
         sweeps = self.sweeps or (_POINTWISE_SWEEPS if self.smoother == "pointwise" else None)
-        sines = level.tensor_grid.high_pass(level.points) if self.smoother == "two-step" else None
-        smooth = _SMOOTHERS[self.smoother](
-            hessian if sweeps is None else partial(level.problem.hessian, sweeps=sweeps),
-            sines or grid_transfer.high_pass,
-            size,
-        )
+        smoothed = hessian if sweeps is None else partial(level.problem.hessian, sweeps=sweeps)
+        sines = None
+        if self.smoother == "two-step":  # in 1D the paper's filter is enough
+            sines = level.tensor_grid.high_pass(level.points, smoothed if level.points.shape[1] > 1 else None)
+        smooth = _SMOOTHERS[self.smoother](smoothed, sines or grid_transfer.high_pass, size)
         if sweeps is not None:
             smooth = smoothers.damped(hessian, smooth, size)
 
