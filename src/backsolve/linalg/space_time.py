@@ -1,9 +1,11 @@
 """The recurrence M_n Σ_j a[n, j] u[n − j] + A_n u[n] = f[n], from rest, as one matrix J on blocks (steps, nodes).
 
-Each M_n is symmetric. Steps whose matrices are the same objects use one factorization.
+Each M_n is symmetric. Steps whose matrices are the same objects use one solver: a factorization, or multigrid for a
+large symmetric matrix in 3D. Those solves are inexact, so J⁻¹ serves preconditioners only.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,10 +16,14 @@ from scipy import sparse
 from backsolve.arrays import Array, Indices, Sparse
 from backsolve.errors import SolveError
 from backsolve.kernels.cache import kernel
-from backsolve.linalg.direct.multifrontal import Analysis, Factor, PivotError, with_symmetric_pattern
+from backsolve.linalg.direct.multifrontal import Factor, PivotError, with_symmetric_pattern
+from backsolve.linalg.positive_definite import BlockSolver, PositiveDefinitePattern
 
 _NARROW = 17  # up to this half bandwidth all steps run in one kernel, as calls would cost more than arithmetic
 _DAMPING = 0.75  # of the absolute row sums; for the three-point Laplacian this is Jacobi's method with ω = 2/3
+# Of a multigrid solve, in the energy norm. In the norm of a reduced Hessian the error may be larger by the number of
+# cells along an axis, and must stay well below the 2 % that a V-cycle on that Hessian leaves.
+_TOLERANCE = 1e-5
 
 
 def map_distinct(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
@@ -46,6 +52,34 @@ class DistinctSteps:
     def rows(self) -> Indices:
         """The row of each entry of the pattern."""
         return np.repeat(np.arange(len(self.indptr) - 1), np.diff(self.indptr))
+
+
+class _StepSolver:
+    """Solves with one step's matrix: by multigrid if it is large, in 3D and positive definite, and else by factors."""
+
+    def __init__(self, pattern: PositiveDefinitePattern, matrix: Sparse) -> None:
+        self._pattern, self._values = pattern, matrix.data
+        self._symmetric = np.abs(matrix.tocsc().data - matrix.data).max() <= 1e-13 * np.abs(matrix.data).max()
+        self._multigrid: BlockSolver | None = None
+        if self._symmetric and not pattern.direct and (matrix.diagonal() > 0.0).all():
+            self._multigrid = pattern.solver(matrix)
+
+    @cached_property
+    def _factor(self) -> Factor:
+        if self._symmetric:
+            with suppress(PivotError):
+                return self._pattern.analysis.cholesky(self._values)
+        return self._pattern.analysis.lu(self._values)
+
+    def solve_in_place(self, values: Array, neighbour: Array | None, transposed: bool) -> None:
+        """Overwrite a right-hand side with its solution. Multigrid starts from that of the `neighbour` in time."""
+        if self._multigrid is not None:
+            try:
+                values[:] = self._multigrid.solve_block(values, neighbour)
+                return
+            except SolveError:  # the matrix is indefinite, or its contrast is too great
+                self._multigrid = None
+        self._factor.solve_in_place(values[:, None], transposed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,21 +128,12 @@ class SpaceTimeOperator:
         return bands
 
     @cached_property
-    def _factors(self) -> list[tuple[Factor, Sparse]]:
-        """The sparse factorization of each distinct step, and its M_n."""
+    def _solvers(self) -> list[tuple[_StepSolver, Sparse]]:
+        """The solver of each distinct step, and its M_n."""
         steps = self.distinct_steps
-        analysis = Analysis(steps.matrix(steps.step_matrices[0]), self.positions)
-
-        def factor(values: Array) -> Factor:
-            try:
-                if np.abs(steps.matrix(values).tocsc().data - values).max() <= 1e-13 * np.abs(values).max():
-                    return analysis.cholesky(values)
-            except PivotError:
-                pass
-            return analysis.lu(values)
-
+        pattern = PositiveDefinitePattern(steps.matrix(steps.step_matrices[0]), self.positions, _TOLERANCE)
         return [
-            (factor(step_matrices), steps.matrix(mass))
+            (_StepSolver(pattern, steps.matrix(step_matrices)), steps.matrix(mass))
             for step_matrices, mass in zip(steps.step_matrices, steps.storage, strict=True)
         ]
 
@@ -130,13 +155,15 @@ class SpaceTimeOperator:
                 block, np.empty(block.shape[1]), transposed,
             )  # fmt: skip
             return block
+        last = None
         for step in range(len(block))[:: -1 if transposed else 1]:
-            factor, storage = self._factors[steps.step_index[step]]
+            solver, storage = self._solvers[steps.step_index[step]]
             first = max(0, step + 1 - self.bdf_weights.shape[1])
             bdf_weights = self.bdf_weights[step, step - first : 0 : -1]
             if step and not transposed:
                 block[step] -= storage @ (bdf_weights @ block[first:step])
-            factor.solve_in_place(block[step, :, None], transposed)
+            solver.solve_in_place(block[step], last, transposed)
+            last = block[step]
             if step and transposed:
                 block[first:step] -= np.outer(bdf_weights, storage @ block[step])
         return block

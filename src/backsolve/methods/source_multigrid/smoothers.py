@@ -9,18 +9,31 @@ import numpy as np
 from backsolve.arrays import Array, Operator, Sparse
 from backsolve.linalg.direct.multifrontal import cholesky
 from backsolve.linalg.krylov.cg import conjugate_gradients
+from backsolve.linalg.positive_definite import PositiveDefinitePattern
 
 _LANCZOS = 6
 _POWERS = 4
 _SAFETY = 1.05
 _WIDEST = 60.0  # the largest ratio of eigenvalues that the stationary iteration is asked to damp
 _OVERSHOOT = 1.4
+_MASS_TOLERANCE = (
+    1e-10  # a projection is the difference of two solves, whose smooth parts may be a million times larger
+)
+
+
+def _mass_inverse(mass: Sparse, positions: Array) -> Operator:
+    """M⁻¹, by factors or, for a large matrix in 3D, by iteration."""
+    pattern = PositiveDefinitePattern(mass, positions, _MASS_TOLERANCE)
+    return cholesky(mass, positions).solve if pattern.direct else pattern.solver(mass).solve
 
 
 def projection(mass: Sparse, transfer: Sparse, positions: Array, coarse_positions: Array) -> Operator:
     """The filter M⁻¹ − P (PᵀMP)⁻¹ Pᵀ, onto what is orthogonal to the coarse functions."""
-    fine, coarse = cholesky(mass, positions), cholesky(transfer.T @ mass @ transfer, coarse_positions)
-    return lambda residual: fine.solve(residual) - transfer @ coarse.solve(transfer.T @ residual)
+    fine, coarse = (
+        _mass_inverse(mass, positions),
+        _mass_inverse((transfer.T @ mass @ transfer).tocsr(), coarse_positions),
+    )
+    return lambda residual: fine(residual) - transfer @ coarse(transfer.T @ residual)
 
 
 def extreme_eigenvalues(hessian: Operator, high_pass: Operator, size: int) -> tuple[float, float]:

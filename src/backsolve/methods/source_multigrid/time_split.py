@@ -12,7 +12,6 @@ from backsolve.arrays import Array, Indices, Sparse
 from backsolve.errors import InputError
 from backsolve.kernels.cache import kernel
 from backsolve.linalg.direct.multifrontal import with_symmetric_pattern
-from backsolve.linalg.space_time import map_distinct
 from backsolve.methods.source_multigrid.coarse_levels import GridLevel
 
 
@@ -37,14 +36,17 @@ def time_split(level: GridLevel) -> Callable[[Array, Array, Array], tuple[Array,
     step_matrices, storage = (
         np.array([entries(steps.matrix(row)) for row in each]) for each in (steps.step_matrices, steps.storage)
     )
-    source = source_problem.amplitude[:, None] * np.array(map_distinct(entries, source_problem.source))
+    distinct = {id(matrix): matrix for matrix in source_problem.source}
+    number = {key: index for index, key in enumerate(distinct)}
     transposed, diagonal = np.lexsort((rows, columns)), np.flatnonzero(rows == columns)
     matrices = (
         step_matrices,
         storage,
         steps.step_index,
         source_problem.equations.bdf_weights,
-        source,
+        np.array([entries(matrix) for matrix in distinct.values()]),
+        np.array([number[id(matrix)] for matrix in source_problem.source]),
+        np.ascontiguousarray(source_problem.amplitude, dtype=float),
         entries(source_problem.observation_hessian),
         source_problem.time_weights,
         entries(penalty),
@@ -78,7 +80,9 @@ def _sweep(
     storage: Array,
     step_index: Indices,
     bdf_weights: Array,
-    source: Array,
+    sources: Array,
+    source_index: Indices,
+    amplitudes: Array,
     observation_hessian: Array,
     time_weights: Array,
     penalty: Array,
@@ -96,14 +100,14 @@ def _sweep(
     count = len(state)
     for visit in range(2 * count):
         step = visit // 2 if visit % 2 == 0 else count - 1 - visit // 2
-        matrix = step_matrices[step_index[step]]
+        matrix, source, amplitude = step_matrices[step_index[step]], sources[source_index[step]], amplitudes[step]
         for node in range(len(variable)):
             state_residual, constraint = state_rhs[step, node], constraint_rhs[step, node]
             for entry in range(indptr[node], indptr[node + 1]):
                 other = indices[entry]
                 state_residual -= time_weights[step] * observation_hessian[entry] * state[step, other]
                 state_residual -= matrix[transposed[entry]] * adjoint[step, other]
-                constraint += source[step, entry] * variable[other] - matrix[entry] * state[step, other]
+                constraint += amplitude * source[entry] * variable[other] - matrix[entry] * state[step, other]
                 for back in range(1, bdf_weights.shape[1]):
                     if back <= step:
                         constraint -= (
@@ -115,17 +119,16 @@ def _sweep(
                             bdf_weights[later, back] * storage[step_index[later], entry] * adjoint[later, other]
                         )
             pivot = diagonal[node]
-            gain, observed = source[step, pivot] / penalty[pivot], time_weights[step] * observation_hessian[pivot]
+            drive = amplitude * source[pivot]
+            gain, observed = drive / penalty[pivot], time_weights[step] * observation_hessian[pivot]
             constraint += gain * variable_rhs[node]
-            determinant = matrix[pivot] ** 2 + observed * gain * source[step, pivot]
+            determinant = matrix[pivot] ** 2 + observed * gain * drive
             if visit % 2 == 0:
-                state[step, node] += (
-                    gain * source[step, pivot] * state_residual + matrix[pivot] * constraint
-                ) / determinant
+                state[step, node] += (gain * drive * state_residual + matrix[pivot] * constraint) / determinant
                 continue
             change = (matrix[pivot] * state_residual - observed * constraint) / determinant
             variable_change = variable_rhs[node] / penalty[pivot] + gain * change
             adjoint[step, node] += change
             variable[node] += variable_change
             for entry in range(indptr[node], indptr[node + 1]):
-                variable_rhs[indices[entry]] += source[step, entry] * change - penalty[entry] * variable_change
+                variable_rhs[indices[entry]] += amplitude * source[entry] * change - penalty[entry] * variable_change
