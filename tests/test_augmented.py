@@ -4,16 +4,62 @@ from scipy import linalg
 
 import backsolve as bs
 from backsolve.inverse.objective import Objective
+from backsolve.linalg import positive_definite
 from benchmarks.alger_problems import Setup, first_system
+from benchmarks.problems import counts
 
 
 @pytest.mark.parametrize("rows", [25, pytest.param(50, marks=pytest.mark.slow)])
-@pytest.mark.parametrize(("subsolves", "most"), [("exact", 60), ("lumped", 65), ("amg", 80), ("multigrid", 100)])
+@pytest.mark.parametrize(("subsolves", "most"), [("exact", 60), ("lumped", 65), ("amg", 80), ("multigrid", 70)])
 def test_counts_do_not_grow_with_the_mesh(subsolves, most, rows):
     """On four times the triangles. The root-node cycles' count does grow on the finer meshes, as the guide says."""
     coarse, fine = (len(Setup(each).minres(subsolves)[0]) for each in (rows, 2 * rows))
     assert max(coarse, fine) <= most
     assert fine <= (1.4 if (subsolves, rows) == ("amg", 50) else 1.1) * coarse
+
+
+def step(model, subsolves, count, weight):
+    """One Gauss-Newton step for a smooth source, seen at random points: its MINRES iterations, and the source."""
+    points = np.random.default_rng(0).random((count, model.mesh.dimension))
+    problem = bs.Problem(model, bs.Observations(points, np.prod(np.sin(np.pi * points), axis=1)), bs.H1(mass=0.1))
+    method = bs.AllAtOnce(bs.AugmentedLagrangian(subsolves), forcing=1e-7)
+    result = bs.solve(problem, method, weight=weight, max_iterations=1)
+    return counts(result)[1], result.parameter
+
+
+def test_multigrid_keeps_up_with_factors_on_scattered_points_in_3d(monkeypatch):
+    monkeypatch.setattr(positive_definite, "_LARGEST_FACTORED", 400)
+    found = []
+    for cells in (10, 16):
+        model = bs.poisson_source(bs.grid((cells,) * 3))
+        (factored, exact), (cycled, source) = (step(model, each, 200, 1e-5) for each in ("lumped", "multigrid"))
+        assert cycled <= 1.2 * factored
+        assert np.linalg.norm(source - exact) < 1e-4 * np.linalg.norm(exact)
+        found.append(cycled)
+    assert found[1] <= 1.15 * found[0]
+
+
+@pytest.mark.parametrize(
+    ("cells", "flux", "lower"),
+    [
+        ((64, 16), lambda grad_u: grad_u, None),
+        ((32, 32), lambda grad_u: grad_u, lambda grad_u: 30 * grad_u[0]),
+        ((32, 32), lambda grad_u: 1e-2 * grad_u, lambda u: u),
+    ],
+    ids=["stretched", "advection", "reaction"],
+)
+def test_multigrid_takes_other_equations(cells, flux, lower):
+    model = bs.Equation(bs.grid(cells), flux, lower, source=lambda m: m, dirichlet=0.0)
+    (factored, exact), (cycled, source) = (step(model, each, 500, 1e-6) for each in ("lumped", "multigrid"))
+    assert cycled <= 2 * factored
+    assert np.linalg.norm(source - exact) < 1e-3 * np.linalg.norm(exact)
+
+
+def test_multigrid_converges_where_nothing_can_be_coarsened():
+    """The reaction dominates, so A is nearly a mass matrix and has no strong couplings."""
+    model = bs.Equation(bs.grid((24, 24)), lambda grad_u: 1e-6 * grad_u, lambda u: u, source=lambda m: m, dirichlet=0.0)
+    exact, source = (step(model, each, 500, 1e-3)[1] for each in ("lumped", "multigrid"))
+    assert np.linalg.norm(source - exact) < 1e-3 * np.linalg.norm(exact)
 
 
 def test_more_data_take_fewer_iterations():

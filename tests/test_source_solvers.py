@@ -5,6 +5,9 @@ import pytest
 from scipy.linalg import eigh
 
 import backsolve as bs
+from backsolve.linalg import positive_definite
+from backsolve.linalg.direct.multifrontal import Analysis
+from backsolve.linalg.space_time import SpaceTimeOperator
 from backsolve.mesh.mesh import Mesh
 from backsolve.methods.source_multigrid.reduced_hessian import linearize
 from backsolve.methods.source_multigrid.tensor_grid import TensorGrid
@@ -116,9 +119,9 @@ def test_counts_stay_flat_as_the_weight_falls_with_the_mesh(lines, preconditione
         (lambda: heat(bs.grid(128), None), 3e-8, 1, 9),
         (lambda: heat(bs.grid(64), 32, case="II"), 5e-7, 14, 9),
         (lambda: heat(bs.grid(64), 32, case="I", sensors=SEVEN), 5e-5, 10, 10),
-        (lambda: heat(bs.grid((32, 32)), 8), 1e-7, 4, 13),
-        (lambda: heat(bs.grid((24, 12), simplices=True), 8, fixed=None), 1e-7, 4, 16),
-        (lambda: heat(bs.grid((8, 8, 8)), 8), 1e-6, 4, 14),
+        (lambda: heat(bs.grid((32, 32)), 8), 1e-7, 4, 7),
+        (lambda: heat(bs.grid((24, 12), simplices=True), 8, fixed=None), 1e-7, 4, 7),
+        (lambda: heat(bs.grid((8, 8, 8)), 8), 1e-6, 4, 7),
     ],
 )
 def test_counts_on_other_problems(make, weight, shifted, multigrid):
@@ -126,6 +129,64 @@ def test_counts_on_other_problems(make, weight, shifted, multigrid):
     counts = [hessian.count(each, weight, limit=40) for each in (bs.Shifted(), bs.Multigrid())]
     assert all(count.converged for count in counts)
     assert counts[0].iterations <= shifted and counts[1].iterations <= multigrid, counts
+
+
+@pytest.mark.parametrize("cells", [(32, 32), (96, 96), (45, 27), (12, 12, 12), (20, 20, 20)], ids=str)
+def test_the_cycles_count_is_the_same_on_every_mesh_and_in_3d(cells):
+    assert Hessian(heat(bs.grid(cells), 2)).count(bs.Multigrid(), 1e-9, limit=7).converged
+
+
+@pytest.fixture
+def factored(monkeypatch):
+    """Makes 3D matrices count as large from 400 unknowns. Gives a list of the sizes of those that are then factored."""
+    sizes, analyse = [], Analysis.__init__
+
+    def record(self, pattern, *arguments, **options):
+        sizes.append(pattern.shape[0])
+        analyse(self, pattern, *arguments, **options)
+
+    monkeypatch.setattr(positive_definite, "_LARGEST_FACTORED", 400)
+    monkeypatch.setattr(Analysis, "__init__", record)
+    return sizes
+
+
+@pytest.mark.parametrize(
+    ("preconditioner", "most"), [(bs.Multigrid(), 7), (bs.Multigrid(sweeps=8), 9), (bs.Multigrid("king"), 40)], ids=str
+)
+def test_the_cycle_factors_no_large_matrix_in_3d(factored, preconditioner, most):
+    hessian = Hessian(heat(bs.grid((12, 12, 12)), 6, fixed=None))
+    factored.clear()
+    assert hessian.count(preconditioner, 1e-7, limit=most).converged
+    assert max(factored) <= 400
+
+
+def test_the_coupled_cycle_takes_as_many_iterations_without_factors(factored, monkeypatch):
+    problem = heat(bs.grid((12, 12, 12)), 4, fixed=None)
+    iterative, _ = coupled(problem, bs.CoupledMultigrid(), 1e-5)
+    monkeypatch.setattr(positive_definite, "_LARGEST_FACTORED", 10_000)
+    direct, _ = coupled(problem, bs.CoupledMultigrid(), 1e-5)
+    assert iterative.converged and iterative.iterations <= direct.iterations + 1
+
+
+@pytest.mark.parametrize(("reaction", "speed", "factors"), [(0.0, 0.0, False), (-100.0, 0.0, True), (0.0, 5.0, True)])
+def test_large_steps_are_factored_only_if_indefinite_or_nonsymmetric(factored, reaction, speed, factors):
+    model = bs.Equation(
+        bs.grid((10, 10, 10)),
+        lambda grad_u: grad_u,
+        lambda u, grad_u: reaction * u + speed * grad_u[0],
+        source=lambda m: m,
+        dirichlet=0.0,
+        time=bs.Time(4, scheme="bdf2"),
+    )
+    hessian = Hessian(bs.Problem(model, bs.Observations(None, lambda x: 1), bs.L2()))
+    found = linearize(hessian.point, hessian.penalty, "").source_problem.equations
+    equations = SpaceTimeOperator(found.storage, found.operator, found.bdf_weights, found.positions)
+    rhs = np.random.default_rng(0).standard_normal((4, 9**3)) * np.array([[0.0], [1.0], [1e-6], [0.0]])
+    factored.clear()
+    for transposed in (False, True):
+        image = equations.multiply(equations.solve(rhs.copy(), transposed), transposed)
+        assert image == pytest.approx(rhs, abs=1e-9)
+    assert bool(factored) == factors
 
 
 def bent(cells):

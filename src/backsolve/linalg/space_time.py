@@ -1,7 +1,7 @@
 """The recurrence M_n Σ_j a[n, j] u[n − j] + A_n u[n] = f[n], from rest, as one matrix J on blocks (steps, nodes).
 
 Each M_n is symmetric. Steps whose matrices are the same objects use one solver: a factorization, or multigrid for a
-large symmetric matrix in 3D. Those solves are inexact, so J⁻¹ serves preconditioners only.
+large symmetric matrix in 3D.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,15 +21,17 @@ from backsolve.linalg.positive_definite import BlockSolver, PositiveDefinitePatt
 
 _NARROW = 17  # up to this half bandwidth all steps run in one kernel, as calls would cost more than arithmetic
 _DAMPING = 0.75  # of the absolute row sums; for the three-point Laplacian this is Jacobi's method with ω = 2/3
-# Of a multigrid solve, in the energy norm. In the norm of a reduced Hessian the error may be larger by the number of
-# cells along an axis, and must stay well below the 2 % that a V-cycle on that Hessian leaves.
-_TOLERANCE = 1e-5
 
 
 def map_distinct(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """Apply a function once to each distinct object, so that items that were identical stay so."""
     done = {key: function(item) for key, item in {id(item): item for item in items}.items()}
     return [done[id(item)] for item in items]
+
+
+def _same_pattern(first: Sparse, second: Sparse) -> bool:
+    """Whether two CSR matrices store the same entries in the same order."""
+    return np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,14 +95,22 @@ class SpaceTimeOperator:
     operator: Sequence[Sparse]
     bdf_weights: Array
     positions: Array
+    tolerance: float = 1e-12
+    """The relative error that multigrid may leave in a step. By default it is near that of factors."""
 
     @cached_property
     def distinct_steps(self) -> DistinctSteps:
         """The steps' matrices on one pattern, once for each distinct (M_n, A_n, a[n, 0])."""
         matrices = list({id(matrix): matrix for matrix in (*self.storage, *self.operator)}.values())
-        pattern = with_symmetric_pattern(sum(map(abs, matrices)))
-        rows, columns = pattern.tocoo().coords
-        values = {id(matrix): np.ravel(matrix[rows, columns]) for matrix in matrices}
+        pattern = sparse.csr_array(sum(map(abs, matrices)))
+        if not (_same_pattern(pattern, pattern.T.tocsr()) and pattern.diagonal().all()):
+            pattern = with_symmetric_pattern(pattern)
+        values = {
+            id(matrix): matrix.data
+            if matrix.format == "csr" and _same_pattern(matrix, pattern)
+            else np.ravel(matrix[pattern.tocoo().coords])
+            for matrix in matrices
+        }
         keys = [
             (id(m), id(a), rate) for m, a, rate in zip(self.storage, self.operator, self.bdf_weights[:, 0], strict=True)
         ]
@@ -131,7 +141,7 @@ class SpaceTimeOperator:
     def _solvers(self) -> list[tuple[_StepSolver, Sparse]]:
         """The solver of each distinct step, and its M_n."""
         steps = self.distinct_steps
-        pattern = PositiveDefinitePattern(steps.matrix(steps.step_matrices[0]), self.positions, _TOLERANCE)
+        pattern = PositiveDefinitePattern(steps.matrix(steps.step_matrices[0]), self.positions, self.tolerance)
         return [
             (_StepSolver(pattern, steps.matrix(step_matrices)), steps.matrix(mass))
             for step_matrices, mass in zip(steps.step_matrices, steps.storage, strict=True)

@@ -1,5 +1,6 @@
-"""V-cycles made with PyAMG, as symmetric positive definite preconditioners for one vector at a time."""
+"""V-cycles set up by PyAMG, as symmetric positive definite preconditioners for one vector at a time."""
 
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import sparse
 
 from backsolve.arrays import Array, Indices, Operator, Sparse
 from backsolve.errors import SolveError
+from backsolve.kernels.cache import kernel
 
 _COARSEST = 300  # unknowns; a product with their dense inverse costs less than another level's calls
 _STRONG = 0.25  # of a row's largest coupling, as Ruge and Stüben take it
@@ -60,15 +62,16 @@ def fourth_order(hessian: Sparse, operator: Sparse, mass: Array, fields: Indices
     levels are not nested, so the `sweeps` of symmetric Gauss-Seidel grow on the coarser ones, as in the variable
     V-cycle of Bramble, Pasciak and Xu (1991). They grow as the root of the fall in size, which keeps the cost linear.
     """
-    from pyamg.relaxation.relaxation import gauss_seidel
-
     matrix = _for_pyamg(hessian + operator.T.tocsr() @ (sparse.diags_array(1.0 / mass) @ operator))
     if len(mass) <= _COARSEST:
         scales = np.outer(*[matrix.diagonal() ** -0.5] * 2)
         inverse = scales * np.linalg.pinv(scales * matrix.toarray(), hermitian=True)
         return lambda rhs: inverse @ rhs
+    lower, upper = (_for_pyamg(part) for part in (sparse.tril(matrix, -1), sparse.triu(matrix, 1)))
+    inverse_diagonal = 1.0 / matrix.diagonal()
+    del matrix
     prolongation, kept = _classical_interpolation(operator, fields)
-    restriction, count = prolongation.T.tocsr(), round(sweeps)
+    restriction = prolongation.T.tocsr()
     correct: Operator = np.zeros_like
     if 0 < len(kept) < len(mass):  # else A has no strong couplings, and smoothing is enough
         correct = fourth_order(
@@ -79,14 +82,36 @@ def fourth_order(hessian: Sparse, operator: Sparse, mass: Array, fields: Indices
             sweeps * min(2.0, (len(mass) / len(kept)) ** 0.5),
         )
 
+    def smooth(rhs: Array, solution: Array, sums: Array) -> None:
+        for _ in range(ceil(sweeps)):
+            for part, backward in ((lower, False), (upper, True)):
+                _sweep(part.indptr, part.indices, part.data, inverse_diagonal, rhs, solution, sums, backward)
+
     def cycle(rhs: Array) -> Array:
-        solution = np.zeros_like(rhs)
-        gauss_seidel(matrix, solution, rhs, count, "symmetric")
-        solution += prolongation @ correct(restriction @ (rhs - matrix @ solution))
-        gauss_seidel(matrix, solution, rhs, count, "symmetric")
-        return solution
+        solution, sums = np.zeros((2, len(rhs)))
+        smooth(rhs, solution, sums)
+        residual = rhs - sums - solution / inverse_diagonal - lower @ solution
+        solution += prolongation @ correct(restriction @ residual)
+        smooth(rhs, solution, upper @ solution)
+        return np.asarray(solution)
 
     return cycle
+
+
+@kernel
+def _sweep(
+    starts: Indices, columns: Indices, values: Array, inverse_diagonal: Array,
+    rhs: Array, solution: Array, sums: Array, backward: bool,
+) -> None:  # fmt: skip
+    """A Gauss-Seidel sweep that reads only one strict triangle: the lower going forward, the upper going backward.
+
+    `sums` arrives as the other triangle's product with the solution, and leaves as this one's, for the sweep back.
+    """
+    for count in range(len(rhs)):
+        i, total = len(rhs) - 1 - count if backward else count, 0.0
+        for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            total += values[k] * solution[np.uint64(columns[k])]
+        solution[i], sums[i] = inverse_diagonal[i] * (rhs[i] - sums[i] - total), total
 
 
 def _classical_interpolation(operator: Sparse, fields: Indices) -> tuple[Sparse, Indices]:

@@ -19,6 +19,15 @@ from backsolve.methods.source_multigrid.tensor_grid import TensorGrid
 
 _FEWEST_STEPS = 16
 _DENSE = 2000
+# Of an iterative solve inside a cycle, in the energy norm. In the Hessian's norm the error may be larger by the number
+# of cells along an axis, and must stay well below the few per cent that a cycle leaves.
+_TOLERANCE = 1e-5
+
+
+def _with_loose_solves(problem: ReducedHessian) -> ReducedHessian:
+    """The same problem, whose equations are solved no more exactly than a preconditioner needs."""
+    equations = replace(problem.source_problem.equations, tolerance=_TOLERANCE)
+    return replace(problem, source_problem=replace(problem.source_problem, equations=equations))
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +51,7 @@ class GridLevel:
         source_problem = problem.source_problem
         if in_time and len(source_problem.step_sizes) > _FEWEST_STEPS:
             source_problem = source_problem.coarser_in_time()
-        problem = replace(problem, source_problem=source_problem.coarser_in_space(states, nodes))
+        problem = _with_loose_solves(replace(problem, source_problem=source_problem.coarser_in_space(states, nodes)))
         coarse = GridLevel(problem, tensor_grid, points, (variables.T @ self.mass @ variables).tocsr())
         return GridTransfer(self, coarse, variables, states)
 
@@ -85,10 +94,11 @@ def finest_level(
     if not inner.any():
         raise InputError("the unknown is free only at Dirichlet nodes, which leaves nothing to coarsen")
     embedding = sparse.eye_array(len(points), format="csr")[:, np.flatnonzero(inner)]
-    level = GridLevel(
-        problem.composed_with(embedding), tensor_grid, points[inner], (embedding.T @ mass @ embedding).tocsr()
-    )
-    if inner.all() or not problem.penalty.count_nonzero():
+    if inner.all():
+        return GridLevel(_with_loose_solves(problem), tensor_grid, points, mass), embedding, np.zeros_like
+    inside = _with_loose_solves(problem.composed_with(embedding))
+    level = GridLevel(inside, tensor_grid, points[inner], (embedding.T @ mass @ embedding).tocsr())
+    if not problem.penalty.count_nonzero():
         return level, embedding, np.zeros_like
     complement_filter = smoothers.projection(mass, embedding, points, level.points)
     probe = complement_filter(np.random.default_rng(0).standard_normal(len(points)))

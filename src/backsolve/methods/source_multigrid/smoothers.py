@@ -16,6 +16,7 @@ _POWERS = 4
 _SAFETY = 1.05
 _WIDEST = 60.0  # the largest ratio of eigenvalues that the stationary iteration is asked to damp
 _OVERSHOOT = 1.4
+_NARROW = 2.4  # the ratio of eigenvalues at which one step damps as much as the paper's two do at its ratio of 4
 _MASS_TOLERANCE = (
     1e-10  # a projection is the difference of two solves, whose smooth parts may be a million times larger
 )
@@ -84,16 +85,17 @@ def damped(hessian: Operator, smoother: Operator, size: int) -> Operator:
     return lambda residual: scale * smoother(residual)
 
 
-def two_step(hessian: Operator, high_pass: Operator, size: int) -> Operator:
+def two_step(hessian: Operator, high_pass: Operator, size: int, fewest: int = 2) -> Operator:
     """The second-order stationary iteration (Algorithm 2), tuned to the range of the filtered eigenvalues.
 
-    It takes the paper's two steps where their ratio is near 4, and up to seven where it is larger.
+    It takes the paper's two steps where their ratio is near 4, up to seven where it is larger, and the `fewest`
+    where it is much smaller.
     """
     least, greatest = extreme_eigenvalues(hessian, high_pass, size)
     least, greatest = max(least, greatest / _WIDEST), greatest + (_SAFETY - 1.0) * (greatest - least)
     radius, length = (greatest - least) / (greatest + least), 2.0 / (least + greatest)
     momentum = 2.0 / (1.0 + np.sqrt(1.0 - radius**2))
-    steps = 2 + int(2.0 * np.log(max(greatest / least / 4.0, 1.0)))
+    steps = fewest if greatest < _NARROW * least else 2 + int(2.0 * np.log(max(greatest / least / 4.0, 1.0)))
 
     def smooth(residual: Array) -> Array:
         now = length * high_pass(residual)

@@ -3,6 +3,7 @@
 Residuals are taken with the exact Hessian, also around a waveform-Jacobi smoother, which keeps the cycle symmetric.
 """
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 
@@ -17,7 +18,11 @@ from backsolve.methods.source_multigrid.coarse_levels import GridLevel, dense_in
 from backsolve.methods.source_multigrid.reduced_hessian import CachedPreconditioner, ReducedHessian
 from backsolve.methods.source_multigrid.tensor_grid import TensorGrid
 
-_SMOOTHERS = {"two-step": smoothers.two_step, "king": smoothers.king, "pointwise": smoothers.pointwise}
+_SMOOTHERS: dict[str, Callable[[Operator, Operator, int], Operator]] = {
+    "two-step": smoothers.two_step,
+    "king": smoothers.king,
+    "pointwise": smoothers.pointwise,
+}
 _COARSE = ("space", "space-time", "galerkin")
 _POINTWISE_SWEEPS = 20
 _COARSEST = {1: 16, 2: 8, 3: 4}  # cells along an axis, by dimension
@@ -83,10 +88,13 @@ class Multigrid:
             correct = self._cycle(coarse, coarse.problem.hessian, depth + 1)
         sweeps = self.sweeps or (_POINTWISE_SWEEPS if self.smoother == "pointwise" else None)
         smoothed = hessian if sweeps is None else partial(level.problem.hessian, sweeps=sweeps)
-        sines = None
-        if self.smoother == "two-step":  # in 1D the paper's filter is enough
-            sines = level.tensor_grid.high_pass(level.points, smoothed if level.points.shape[1] > 1 else None)
-        smooth = _SMOOTHERS[self.smoother](smoothed, sines or grid_transfer.high_pass, size)
+        scaled = level.points.shape[1] > 1  # in 1D the paper's filter keeps the count flat
+        if self.smoother == "two-step" and (
+            sines := level.tensor_grid.high_pass(level.points, smoothed if scaled else None)
+        ):
+            smooth = smoothers.two_step(smoothed, sines, size, 1 if scaled else 2)
+        else:
+            smooth = _SMOOTHERS[self.smoother](smoothed, grid_transfer.high_pass, size)
         if sweeps is not None:
             smooth = smoothers.damped(hessian, smooth, size)
 
