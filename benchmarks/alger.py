@@ -108,7 +108,8 @@ def one_size(dimension, cells, subsolves):
 
 
 def solids():
-    scaling([(3, cells, subsolves) for subsolves in ("amg", "multigrid") for cells in (16, 32)])
+    meshes = {"lumped": (16, 24), "amg": (16, 32), "multigrid": (16, 24, 32, 48)}
+    scaling([(3, cells, subsolves) for subsolves, each in meshes.items() for cells in each])
 
 
 def scaling(sizes=((2, 262, "multigrid"), (2, 830, "multigrid"))):

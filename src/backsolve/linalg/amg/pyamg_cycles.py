@@ -11,7 +11,9 @@ from backsolve.errors import SolveError
 from backsolve.kernels.cache import kernel
 
 _COARSEST = 300  # unknowns; a product with their dense inverse costs less than another level's calls
-_STRONG = 0.25  # of a row's largest coupling, as Ruge and Stüben take it
+# Of a row's largest coupling. It lies above the quarter that couples the corners of a stretched rectangle, which must
+# count as weak, and below the half that couples those of a cube.
+_STRONG = 0.4
 
 
 def _for_pyamg(matrix: Sparse) -> Any:
