@@ -121,7 +121,7 @@ class _AugmentedSolver(KKTSolver):
                     return pattern.solver(block).solve
             return cholesky(block, objective.positions).solve if kind == "lumped" else pyamg_cycles.root_node(block, 1)
 
-        first, second = for_state(), for_variable()
+        second, first = for_variable(), for_state()  # the root-node set-up needs the most memory, so it comes first
         third = cholesky(space.mass, positions).solve if kind == "exact" else lambda rhs: rhs / space.volumes
 
         def apply(residual: Array) -> Array:
