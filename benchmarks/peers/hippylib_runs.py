@@ -37,6 +37,7 @@ def boomer(tolerance):
     solver = dl.PETScKrylovSolver("cg", "hypre_amg")
     solver.set_from_options()
     solver.parameters.update({"relative_tolerance": tolerance, "absolute_tolerance": 1e-30})
+    solver.parameters["error_on_nonconvergence"] = False  # at a wild trial step, which the line search then rejects
     return solver
 
 

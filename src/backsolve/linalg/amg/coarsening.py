@@ -1,7 +1,6 @@
 """The set-up of classical algebraic multigrid, for symmetric matrices.
 
-Unknown i depends strongly on j if −a_ij exceeds a quarter of the largest in its row. In a stretched box, positive
-entries cancel some negative ones, so a strong one must outweigh those too. Coarse unknowns are chosen as
+Unknown i depends strongly on j if −a_ij exceeds a quarter of the largest in its row. Coarse unknowns are chosen as
 Ruge and Stüben (1987) do in their first pass. Interpolation is the "extended+i" of De Sterck, Falgout, Nolting and
 Yang (2008), cut to its largest weights. Both follow the matrix, so jumps and stretched cells need no special care.
 """
@@ -16,7 +15,6 @@ from backsolve.parallel import threads
 
 _STRONG = 0.25
 _STRETCHED = 0.15  # of the diagonal, which a positive entry reaches in a box about 2.5 times as wide as it is high
-_SURE = 0.6  # in a stretched box, the entries across a face reach half of those along the short side
 _FINE, _UNDECIDED = -1, -2
 
 
@@ -98,14 +96,12 @@ def _extract(
 def _strength_thresholds(starts: Indices, columns: Indices, values: Array, thresholds: Array, diagonal: Array) -> None:
     """Fill in the diagonal, and each row's threshold: a connection is strong if its entry lies below that."""
     for i in range(len(thresholds)):
-        lowest, highest, diagonal[i] = 0.0, 0.0, 0.0
+        lowest, diagonal[i] = 0.0, 0.0
         for k in range(starts[i], starts[i + 1]):
             lowest = min(lowest, values[k])
             if columns[k] == i:
                 diagonal[i] = values[k]
-            else:
-                highest = max(highest, values[k])
-        thresholds[i] = min(_STRONG * lowest, max(-2.0 * highest, _SURE * lowest), -1e-3 * diagonal[i])
+        thresholds[i] = min(_STRONG * lowest, -1e-3 * diagonal[i])
 
 
 @kernel
