@@ -165,6 +165,16 @@ def test_the_regularizers_solver_inverts_its_matrix(monkeypatch, regularizer, ch
     assert isinstance(regularizer_solver(penalty, matrix, objective.positions, 1e-8), Factor)
 
 
+def test_a_large_matern_term_is_the_small_one(monkeypatch):
+    part, prior = CellPart(GRID), bs.Matern(0.4, lambda x: 1.0 + x[0])
+    small, v = prior.bind(part), np.random.default_rng(0).standard_normal(1000)
+    monkeypatch.setattr(positive_definite, "_LARGEST_FACTORED", 100)
+    large = prior.bind(part)
+    assert type(large) is not type(small) and large.value(v) == pytest.approx(small.value(v))
+    for found in (large.gradient(v), large.exact_hessian(v) @ v):
+        np.testing.assert_allclose(found, small.gradient(v), atol=1e-9)
+
+
 def test_a_learned_priors_covariance_needs_no_factor(monkeypatch):
     take_for_large(monkeypatch)
     family, loads = bs.LearnedMatern().family(CellPart(GRID)), np.random.default_rng(0).standard_normal((1000, 6))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,13 +30,44 @@ class PenaltyHessian:
 
 
 @dataclass(frozen=True, eq=False)
+class SquaredTerm:
+    """R = ½ vᵀ S A M⁻¹ A S v, for a definite `operator` A of second order and the diagonals `mass` and `scale`.
+
+    It is a Matérn prior on a large 3D mesh. Its matrix has five times the entries of A, and is formed only on demand.
+    """
+
+    operator: Sparse
+    mass: Array
+    scale: Array
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        half = (sparse.diags_array(self.mass**-0.5) @ self.operator @ sparse.diags_array(self.scale)).tocsr()
+        return half.T.tocsr() @ half
+
+    def value(self, v: Array) -> float:
+        return 0.5 * float((self.operator @ (self.scale * v)) ** 2 @ (1.0 / self.mass))
+
+    def gradient(self, v: Array) -> Array:
+        """The matrix times a vector, or times columns."""
+        half = self.operator @ (self.scale * v.T).T
+        return np.asarray((self.scale * (self.operator @ (half.T / self.mass).T).T).T)
+
+    def hessian(self, v: Array, memory: Any) -> tuple[Sparse, Any]:
+        return self.matrix, None
+
+    def exact_hessian(self, v: Array) -> Sparse:
+        return self.matrix
+
+
+@dataclass(frozen=True, eq=False)
 class Piece:
-    """The free variables `group`, which are these `entries` of one unknown, and the `root` of its `QuadraticTerm`."""
+    """The free variables `group`, which are these `entries` of one unknown, and its term if that is `squared`."""
 
     group: Indices
     entries: Indices
     part: Part
-    root: tuple[Sparse, Array, Array] | None
+    squared: SquaredTerm | None
 
 
 class Penalty:
@@ -92,7 +124,7 @@ class Penalty:
     @property
     def quadratic(self) -> bool:
         """Whether R is a quadratic form."""
-        return all(isinstance(term, QuadraticTerm) for term in self._terms.values())
+        return all(isinstance(term, QuadraticTerm | SquaredTerm) for term in self._terms.values())
 
     def _free(self, name: str) -> Indices:
         return np.flatnonzero(self.mask(name))
@@ -107,9 +139,17 @@ class Penalty:
         diagonal, drift = hessian.diagonal(), np.abs(hessian @ np.ones(hessian.shape[0]))
         return [g for g in self.groups(True) if diagonal[g].all() and (drift[g] <= 1e-13 * diagonal[g]).all()]
 
-    def _root(self, name: str) -> tuple[Sparse, Array, Array] | None:
-        term = self._terms.get(name)
-        return term.root if isinstance(term, QuadraticTerm) else None
+    @property
+    def squared(self) -> dict[str, SquaredTerm]:
+        """The terms of fourth order, by unknown."""
+        return {name: term for name, term in self._terms.items() if isinstance(term, SquaredTerm)}
+
+    def second_order(self, variable: Array) -> Sparse:
+        """The Hessian, with the operator of each `SquaredTerm` in place of its matrix. Both are definite."""
+        squared, departures = self.squared, self._departures(variable).items()
+        return self._join(
+            {n: squared[n].operator if n in squared else self._terms[n].hessian(v, None)[0] for n, v in departures}
+        )
 
     def pieces(self, hessian: Sparse) -> list[Piece]:
         """For each unknown, the free variables that this Hessian of R couples to others, if there are any."""
@@ -119,7 +159,7 @@ class Penalty:
         for name, part in self._space.parts.items():
             if len(group := np.flatnonzero(self.mask(name) & coupled)):
                 entries = self._variables.free[group] - self._space.slices[name].start
-                pieces.append(Piece(group, entries, part, self._root(name)))
+                pieces.append(Piece(group, entries, part, self.squared.get(name)))
         return pieces
 
     def _departures(self, variable: Array) -> dict[str, Array]:
@@ -153,10 +193,10 @@ class Penalty:
     def definite(self, hessian: PenaltyHessian, share: float = 0.01) -> Sparse:
         """The Hessian with a little mass, for a gradient penalty does not see constants (Haber 2003, (25)).
 
-        A term with a root is definite as it is, and its root would not be that of the sum.
+        A `SquaredTerm` is definite as it is, and with a shift it would no longer be inverted by two solves.
         """
         parts, blocks = self._space.parts, hessian.blocks.items()
-        return self._join({name: b if self._root(name) else _shifted(b, parts[name], share) for name, b in blocks})
+        return self._join({name: b if name in self.squared else _shifted(b, parts[name], share) for name, b in blocks})
 
     def _join(self, blocks: dict[str, Sparse]) -> Sparse:
         ordered = [

@@ -35,7 +35,7 @@ def regularizer_solver(penalty: Penalty, matrix: Sparse, positions: Array, toler
     """
     if (pattern := PositiveDefinitePattern(matrix, positions, tolerance)).direct:
         return pattern.solver(matrix)
-    return _ByUnknown(matrix, [(p.group, piece_solver(p, matrix, tolerance)) for p in penalty.pieces(matrix)])
+    return _ByUnknown(matrix, [(p.group, _block_solver(p, matrix, tolerance)) for p in penalty.pieces(matrix)])
 
 
 class _ByUnknown:
@@ -65,37 +65,62 @@ def second_order_solver(matrix: Sparse, positions: Array, tolerance: float) -> O
     return PositiveDefinitePattern(matrix, positions, tolerance).solver(matrix).solve
 
 
+def extended(block: Array, group: Indices, size: int) -> Array:
+    """The block in these rows, and zeros in all others."""
+    if len(group) == size:
+        return block
+    whole = np.zeros((size, *block.shape[1:]))
+    whole[group] = block
+    return whole
+
+
 def piece_solver(piece: Piece, matrix: Sparse, tolerance: float) -> Operator:
-    """The inverse of one piece's block of the matrix."""
-    positions = piece.part.positions[piece.entries]
-    if piece.root is None:
-        return second_order_solver(restricted(matrix, piece.group), positions, tolerance)
-    operator = restricted(piece.root[0], piece.entries)
-    mass, scale = (diagonal[piece.entries] for diagonal in piece.root[1:])
+    """The inverse of one piece's block of `Penalty.second_order`, or of its own term's matrix if that is squared."""
+    if (term := piece.squared) is None:
+        return second_order_solver(restricted(matrix, piece.group), piece.part.positions[piece.entries], tolerance)
+    if len(piece.entries) == len(term.mass):
+        return _through_roots(piece, 1.0, tolerance)
+    product = partial(_block_product, term.gradient, piece.entries, len(term.mass))
+    return partial(_flexible_cg, product, _through_roots(piece, 1.0, _INNER), tolerance)
 
-    def product(block: Array) -> Array:
-        """The piece's block times columns, without a copy of the block."""
-        whole = np.zeros((matrix.shape[0], *block.shape[1:]))
-        whole[piece.group] = block
-        return np.asarray((matrix @ whole)[piece.group])
 
-    probe = np.random.default_rng(0).standard_normal(len(mass))
-    image, by_roots = product(probe), scale * (operator @ (operator @ (scale * probe) / mass))
-    factor = (probe @ image) / (probe @ by_roots)
+def _block_solver(piece: Piece, matrix: Sparse, tolerance: float) -> Operator:
+    """The inverse of one piece's block of the matrix itself. A random vector tells whether the roots are exact."""
+    if (term := piece.squared) is None:
+        return piece_solver(piece, matrix, tolerance)
+    product = partial(_block_product, matrix.dot, piece.group, matrix.shape[0])
+    probe = np.random.default_rng(0).standard_normal(len(piece.group))
+    image, own = product(probe), _block_product(term.gradient, piece.entries, len(term.mass), probe)
+    factor = float(probe @ image / (probe @ own))
     # The margin is that of rounding, for a shift that matters to the smooth modes is tiny beside the diagonal.
-    exact = (np.abs(image - factor * by_roots) <= 1e-12 * matrix.diagonal()[piece.group]).all()
-    solve = second_order_solver(operator, positions, tolerance if exact else _INNER)
+    same = (np.abs(image - factor * own) <= 1e-12 * matrix.diagonal()[piece.group]).all()
+    if same and len(piece.entries) == len(term.mass):
+        return _through_roots(piece, factor, tolerance)
+    return partial(_flexible_cg, product, _through_roots(piece, factor, _INNER), tolerance)
 
-    def through_roots(rhs: Array) -> Array:
-        half = solve((rhs.T / (factor * scale)).T)
+
+def _block_product(product: Operator, group: Indices, size: int, block: Array) -> Array:
+    """A diagonal block of a matrix times columns, without a copy of that block."""
+    return np.asarray(product(extended(block, group, size))[group])
+
+
+def _through_roots(piece: Piece, factor: float, tolerance: float) -> Operator:
+    """S⁻¹ A⁻¹ M A⁻¹ S⁻¹ / factor, each restricted to the piece."""
+    assert piece.squared is not None
+    operator, positions = restricted(piece.squared.operator, piece.entries), piece.part.positions[piece.entries]
+    mass, scale = piece.squared.mass[piece.entries] / factor, piece.squared.scale[piece.entries]
+    solve = second_order_solver(operator, positions, tolerance)
+
+    def inverse(rhs: Array) -> Array:
+        half = solve((rhs.T / scale).T)
         np.multiply(half.T, mass, out=half.T)
         whole = solve(half)
         return np.divide(whole.T, scale, out=whole.T).T
 
-    return through_roots if exact else lambda rhs: _flexible_cg(product, through_roots, rhs, tolerance)
+    return inverse
 
 
-def _flexible_cg(product: Operator, precondition: Operator, rhs: Array, tolerance: float) -> Array:
+def _flexible_cg(product: Operator, precondition: Operator, tolerance: float, rhs: Array) -> Array:
     """CG on each column, in the form of Polak and Ribière, which bears a preconditioner that is itself iterative."""
     dot = partial(np.einsum, "i...,i...->...")
     solution, residual = np.zeros(rhs.shape), np.array(rhs, dtype=float)

@@ -211,8 +211,6 @@ class QuadraticTerm:
     matrix: Sparse
     ignores_constants: bool = False
     """If so, the mean is taken off first, lest its rounding count as roughness."""
-    root: tuple[Sparse, Array, Array] | None = None
-    """A, and the diagonals M and S, for a definite matrix S A M⁻¹ A S of fourth order that is too large to factor."""
 
     def value(self, v: Array) -> float:
         return max(0.5 * float((v - self.ignores_constants * v.mean()) @ self.gradient(v)), 0.0)

@@ -7,6 +7,7 @@ front's covariance from its parent's (Takahashi, Fagan and Chen 1973).
 import numpy as np
 
 from backsolve.arrays import Array, Sparse
+from backsolve.inverse.penalty import Penalty
 from backsolve.limits import require_memory
 from backsolve.linalg.direct.multifrontal import Analysis, with_symmetric_pattern
 from backsolve.linalg.positive_definite import PositiveDefinitePattern
@@ -27,6 +28,13 @@ def affordable(precision: Sparse, positions: Array) -> bool:
     if _LEAST_FILL * precision.nnz > _MOST_ENTRIES:
         return False
     return bool(Analysis(with_symmetric_pattern(precision), positions).offsets[-1] <= _MOST_ENTRIES)
+
+
+def affordable_prior(penalty: Penalty, variable: Array, positions: Array) -> bool:
+    """The same for the regularizers' Hessian. That of a Matérn prior is formed only if its root is affordable."""
+    if not affordable(penalty.second_order(variable), positions):
+        return False
+    return not penalty.squared or affordable(penalty.hessian(variable).matrix, positions)
 
 
 class Gaussian:

@@ -22,7 +22,7 @@ from backsolve.inverse.result import Result
 from backsolve.limits import require_memory
 from backsolve.linalg.direct.multifrontal import PivotError
 from backsolve.linalg.low_rank import combine, informed_subspace, inner, row_chunks
-from backsolve.uncertainty.gaussian import Gaussian, affordable, is_small
+from backsolve.uncertainty.gaussian import Gaussian, affordable_prior
 from backsolve.uncertainty.unfactored import UnfactoredGaussian
 
 Draw = Callable[[tuple[int, int]], Array]
@@ -51,9 +51,9 @@ def solved_objective(problem: Problem, result: Result) -> Objective:
 
 def approximate(objective: Objective, result: Result, rank: int | None, draw: Draw) -> "Laplace | EstimatedLaplace":
     """The approximation by the prior's factor where that is affordable, and else by multigrid."""
-    hessian = objective.penalty.hessian(objective.variables.variables(result.parameter)).matrix
-    positions = objective.positions
-    exact = affordable(hessian, positions) if len(positions) <= _LONGEST else is_small(hessian, positions)
+    penalty, centre, positions = objective.penalty, objective.variables.variables(result.parameter), objective.positions
+    room = len(centre) <= _LONGEST or positions.shape[1] < 3
+    exact = room and affordable_prior(penalty, centre, positions)
     return (Laplace if exact else EstimatedLaplace)(objective, result, rank, draw)
 
 
@@ -183,11 +183,8 @@ class EstimatedLaplace(_Approximation):
 
     def __init__(self, objective: Objective, result: Result, rank: int | None, draw: Draw) -> None:
         super().__init__(objective, result)
-        hessian, size, data = (
-            objective.penalty.hessian(self.centre).matrix,
-            len(self.centre),
-            len(objective.sampling.values),
-        )
+        hessian = objective.penalty.second_order(self.centre)
+        size, data = len(self.centre), len(objective.sampling.values)
         pins, self.flat = flat_directions(objective, hessian if self.weight else 0.0 * hessian)
         pins[hessian.diagonal() == 0.0] = 0.0  # y has no part in a value without a regularizer
         self.prior = UnfactoredGaussian(

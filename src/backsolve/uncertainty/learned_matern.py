@@ -19,6 +19,7 @@ from scipy import sparse
 
 from backsolve.arrays import Array, Sparse, Spatial
 from backsolve.errors import InputError, SolveError
+from backsolve.inverse.penalty import SquaredTerm
 from backsolve.inverse.precision import second_order_solver
 from backsolve.inverse.regularizers import PriorFamily, QuadraticTerm, Term
 from backsolve.inverse.result import LearnedPrior
@@ -109,8 +110,9 @@ class _MaternFamily:
     def term(self, theta: Array) -> Term:
         operator, constant = self._operator(theta[:-1])
         mass = constant * np.exp(2.0 * theta[-1]) * self._volumes
-        root = None if self._small else (operator, mass, np.ones_like(mass))
-        return QuadraticTerm((operator @ sparse.diags_array(1.0 / mass) @ operator).tocsr(), root=root)
+        if not self._small:
+            return SquaredTerm(operator, mass, np.ones_like(mass))
+        return QuadraticTerm((operator @ sparse.diags_array(1.0 / mass) @ operator).tocsr())
 
     def projected_covariance(self, loads: Array) -> Callable[[Array], Array]:
         @lru_cache(maxsize=4)

@@ -16,8 +16,8 @@ from scipy import sparse
 
 from backsolve.arrays import Array, Sparse, Spatial
 from backsolve.errors import InputError
+from backsolve.inverse.penalty import SquaredTerm
 from backsolve.inverse.regularizers import H1, QuadraticTerm, Term
-from backsolve.linalg.low_rank import row_chunks
 from backsolve.mesh.space import FaceGradient, Gradient, Part, on_points
 from backsolve.uncertainty.gaussian import Gaussian, affordable, is_small
 from backsolve.uncertainty.unfactored import matern_variances
@@ -73,21 +73,22 @@ class Matern:
         root = sparse.diags_array(part.volumes) + stiffness.exact_hessian(sd)
         if (skew := tensor - np.diag(tensor.diagonal())).any():
             root = root + _mixed_derivatives(part.gradient, part.volumes, skew)
-        root = root.tocsr()
+        if not is_small(root := root.tocsr(), part.positions):
+            if part not in _estimates or _estimates[part][0] != tensor.tobytes():
+                _estimates[part] = tensor.tobytes(), _large_variances(root, part)
+            return SquaredTerm(root, part.volumes, np.sqrt(_estimates[part][1]) / sd)
         precision = root @ sparse.diags_array(1.0 / part.volumes) @ root
-        if is_small(precision, part.positions):
-            scale = sparse.diags_array(np.sqrt(Gaussian(precision, part.positions).variances()) / sd)
-            return QuadraticTerm((scale @ precision @ scale).tocsr())
-        if part not in _estimates or _estimates[part][0] != tensor.tobytes():
-            exact = affordable(precision, part.positions)
-            variances = Gaussian(precision, part.positions).variances() if exact else matern_variances(root, part)
-            _estimates[part] = tensor.tobytes(), variances
-        scales = np.sqrt(_estimates[part][1]) / sd
-        for rows in row_chunks(scales):  # in place, for this matrix is the largest of the whole inversion
-            starts = precision.indptr[rows.start : rows.stop + 1]
-            stored = slice(starts[0], starts[-1])
-            precision.data[stored] *= np.repeat(scales[rows], np.diff(starts)) * scales[precision.indices[stored]]
-        return QuadraticTerm(precision, root=(root, part.volumes, scales))
+        scale = sparse.diags_array(np.sqrt(Gaussian(precision, part.positions).variances()) / sd)
+        return QuadraticTerm((scale @ precision @ scale).tocsr())
+
+
+def _large_variances(root: Sparse, part: Part) -> Array:
+    """Those of the unscaled field: exact if the factor is affordable, and else estimated."""
+    if affordable(root, part.positions):
+        precision = root @ sparse.diags_array(1.0 / part.volumes) @ root
+        if affordable(precision, part.positions):
+            return Gaussian(precision, part.positions).variances()
+    return matern_variances(root, part)
 
 
 def _mixed_derivatives(gradient: Gradient, volumes: Array, tensor: Array) -> Sparse:

@@ -13,7 +13,7 @@ from backsolve.inverse.model import Model
 from backsolve.inverse.penalty import Penalty
 from backsolve.inverse.regularizers import Regularizer
 from backsolve.parallel import threads
-from backsolve.uncertainty.gaussian import Gaussian, affordable
+from backsolve.uncertainty.gaussian import Gaussian, affordable_prior
 from backsolve.uncertainty.unfactored import UnfactoredGaussian
 
 
@@ -50,14 +50,14 @@ def sample_prior(
     penalty = Penalty(regularizer, variables, model.start)
     if penalty.families or not penalty.quadratic or variables.boxed:
         raise InputError("only a Gaussian prior can be drawn from: Matern, L2 or H1(mass=...), and no Box")
-    precision = penalty.exact_hessian(variables.start)
+    precision = penalty.second_order(variables.start)
     if loose := penalty.groups(regularized=False) + penalty.level_free(precision):
         name = next(name for name, where in space.slices.items() if loose[0][0] < where.stop)
         raise InputError(f"the prior leaves the level of {name} free, so it is not proper; Matern and L2 are")
     white = np.random.default_rng(seed).standard_normal((count, space.size)).T
     with threads.blas_threads(1):
-        if affordable(precision, space.positions):
-            draws = Gaussian(weight * precision, space.positions).root(white).T
+        if affordable_prior(penalty, variables.start, space.positions):
+            draws = Gaussian(weight * penalty.exact_hessian(variables.start), space.positions).root(white).T
         else:
             draws = UnfactoredGaussian(penalty, precision, space.positions, weight).draws(white).T
     draws = draws - penalty.departure(np.zeros(space.size))

@@ -20,8 +20,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import ellipj, ellipkm1
 
 from backsolve.arrays import Array, Indices, Operator, Sparse
-from backsolve.inverse.penalty import Penalty, Piece
-from backsolve.inverse.precision import piece_solver, restricted, second_order_solver
+from backsolve.inverse.penalty import Penalty, Piece, SquaredTerm
+from backsolve.inverse.precision import extended, piece_solver, restricted, second_order_solver
 from backsolve.kernels.simd import WIDTH
 from backsolve.linalg.direct.nested_dissection import bisect
 from backsolve.mesh.space import Part
@@ -35,7 +35,10 @@ _THREADS = 2  # the most that solve at once, for each one's block takes as much 
 
 
 class UnfactoredGaussian:
-    """Of zero mean and the precision weight × matrix, on the free variables. Those with an empty row are zero."""
+    """Of zero mean and the precision weight × matrix, on the free variables. Those with an empty row are zero.
+
+    The matrix is as `Penalty.second_order` gives it, so that of a Matérn prior is never formed.
+    """
 
     def __init__(self, penalty: Penalty, matrix: Sparse, positions: Array, weight: float) -> None:
         self._matrix, self._weight, self._pieces = matrix, weight, penalty.pieces(matrix)
@@ -46,8 +49,8 @@ class UnfactoredGaussian:
         self._lone_sd, self._lone_positions = diagonal[self._lone, None] ** -0.5, positions[self._lone]
         self._roots = [
             _ShiftedInverses(restricted(matrix, piece.group), piece.part.positions[piece.entries])
-            if piece.root is None
-            else _MaternRoot(piece, matrix)
+            if piece.squared is None
+            else _MaternRoot(piece)
             for piece in self._pieces
         ]
         self.dimension = len(self._lone) + sum(len(root.positions) for root in self._roots)
@@ -57,7 +60,7 @@ class UnfactoredGaussian:
         """A variable in a connected region whose level the precision does not see, if there is one."""
         seen = np.abs(self._matrix @ np.ones(self._matrix.shape[0])) > 1e-13 * self._matrix.diagonal()
         for piece in self._pieces:
-            if piece.root is None:
+            if piece.squared is None:
                 labels = connected_components(restricted(self._matrix, piece.group), connection="strong")[1]
                 if (free := np.bincount(labels, seen[piece.group])[labels] == 0).any():
                     return int(piece.group[np.argmax(free)])
@@ -70,7 +73,7 @@ class UnfactoredGaussian:
         def product(block: Array) -> Array:
             if solvers and len(self._pieces[0].group) == len(block):
                 return solvers[0](block) / self._weight
-            found = _extended(self._lone_sd**2 * block[self._lone], self._lone, len(block))
+            found = extended(self._lone_sd**2 * block[self._lone], self._lone, len(block))
             for piece, solve in zip(self._pieces, solvers, strict=True):
                 found[piece.group] = solve(block[piece.group]) / self._weight
             return found
@@ -103,7 +106,7 @@ class UnfactoredGaussian:
             shares[group] = split * own[group] / diagonal[group]
             total[:] += shares * own
             for image in images:
-                whole = _extended(image, group, len(own))
+                whole = extended(image, group, len(own))
                 rest = linear(whole)
                 if split:
                     rest -= shares[:, None] * (self._matrix @ whole)
@@ -113,23 +116,14 @@ class UnfactoredGaussian:
             probes = _Probes(self._lone_positions, diagonal[self._lone] ** 0.5, *_ShiftedInverses.probes)
             add(self._lone, (np.sqrt(self._weight) * self._lone_sd * block for block in probes), True)
         for piece, root in zip(self._pieces, self._roots, strict=True):
-            add(piece.group, _probed(root), piece.root is None)
+            add(piece.group, _probed(root), piece.squared is None)
         return total / self._weight
-
-
-def _extended(block: Array, group: Indices, size: int) -> Array:
-    """The block in these rows, and zeros in all others."""
-    if len(group) == size:
-        return block
-    whole = np.zeros((size, block.shape[1]))
-    whole[group] = block
-    return whole
 
 
 def matern_variances(operator: Sparse, part: Part) -> Array:
     """An estimate of the diagonal of A⁻¹ M A⁻¹, for the operator A and the volumes M."""
     every = np.arange(len(part.volumes))
-    root = _MaternRoot(Piece(every, every, part, (operator, part.volumes, np.ones(len(every)))), None)
+    root = _MaternRoot(Piece(every, every, part, SquaredTerm(operator, part.volumes, np.ones(len(every)))))
     return np.asarray(sum(np.einsum("ij,ij->i", image, image) for image in _probed(root)))
 
 
@@ -191,10 +185,10 @@ class _MaternRoot:
     probes = 512, 512
     """Boxes and colours. The variance is spread over all scales, and so many leave an error of about 1 % in sd."""
 
-    def __init__(self, piece: Piece, matrix: Sparse) -> None:
-        assert piece.root is not None
-        self._piece, self._matrix, (self._operator, mass, scale) = piece, matrix, piece.root
-        self.positions, self.smooth, self._scale = piece.part.positions, np.sqrt(mass), scale[:, None]
+    def __init__(self, piece: Piece) -> None:
+        assert piece.squared is not None
+        self._piece, self._operator, self._scale = piece, piece.squared.operator, piece.squared.scale[:, None]
+        self.positions, self.smooth = piece.part.positions, np.sqrt(piece.squared.mass)
 
     def images(self, blocks: "_Probes | list[Array]") -> Iterator[Array]:
         entries, roots = self._piece.entries, self.smooth[:, None]
@@ -202,7 +196,7 @@ class _MaternRoot:
             solve = second_order_solver(self._operator, self.positions, _LOOSE)
             return (solve(roots * block) / self._scale for block in blocks)
         # The error is measured against the energy of a draw, which is the number of values, and lies in smooth modes.
-        solve = piece_solver(self._piece, self._matrix, 10.0 * _LOOSE / np.sqrt(len(entries)))
+        solve = piece_solver(self._piece, None, 10.0 * _LOOSE / np.sqrt(len(entries)))
         return (solve((self._scale * (self._operator @ (block / roots)))[entries]) for block in blocks)
 
 
