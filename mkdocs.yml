@@ -73,6 +73,7 @@ nav:
           - guides/other-tools.md
       - Solving it faster:
           - guides/choosing.md
+          - guides/large.md
           - guides/all-at-once.md
           - guides/augmented-lagrangian.md
           - guides/multigrid.md
@@ -97,6 +98,7 @@ nav:
       - benchmarks/aquifers.md
       - benchmarks/accuracy.md
       - benchmarks/methods.md
+      - benchmarks/scale.md
       - benchmarks/sampling.md
       - benchmarks/papers.md
       - benchmarks/source-solvers.md

@@ -57,7 +57,7 @@ def bandwidths():
     seconds = _fastest(lambda: threads.each(solver.solve_block, [rhs] * threads.count()), 3)
     row = 4 * simd.WIDTH
     finest, cycle = solver.hierarchy.finest, solver.hierarchy.traffic(simd.WIDTH)
-    matrix = 8 * int(finest.triangles[0][-1] + finest.triangles[3][-1]) + 12 * len(rhs)
+    matrix = 8 * finest.entries + 12 * len(rhs)
     # CG updates the direction, its image, the residual and the solution, which is in double precision.
     moved = (solver.iterations + 1) * cycle + solver.iterations * (matrix + 10 * row * len(rhs))
     x, y = np.ones((2, 2**25))

@@ -16,7 +16,8 @@ def random_matrix(shape, degree, symmetric):
     cells, nodes = basis.unknowns.shape
     local = np.random.default_rng(0).standard_normal((cells, nodes, nodes))
     local = local @ local.transpose(0, 2, 1) + (0 if symmetric else local)
-    return basis.pattern.matrix(basis.pattern.values(local)), basis.positions
+    basis.pattern.add(values := basis.pattern.zeros(), local, slice(None))
+    return basis.pattern.matrix(values), basis.positions
 
 
 @pytest.mark.parametrize("shape", [(1,), (90,), (17, 9), (5, 4, 6)])

@@ -93,7 +93,7 @@ def rows_of_rank(observe, space, points):
 def gauss_newton(pde, space, parameters, points, values, sd, linear=cholesky):
     prior = laplacian_prior(parameters, 1, linear)
     pde.solver, pde.solver_fwd_inc, pde.solver_adj_inc = map(linear, (1e-11, 1e-7, 1e-7))
-    observe, own = hp.assemblePointwiseObservation(space, points), values
+    observe, own = hp.assemblePointwiseObservation(space, points, prune_and_sort=True), values
     if dl.MPI.comm_world.size > 1:
         own = values[rows_of_rank(observe, space, points)]
     model = hp.Model(pde, prior, hp.DiscreteStateObservation(observe, vector_of(observe, own), sd**2))

@@ -117,6 +117,18 @@ def each(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Out
         return list(_pool(os.getpid(), count()).map(lambda context, item: context.run(function, item), contexts, work))
 
 
+def together(function: Callable[[int], None], parts: int) -> None:
+    """Call a kernel's function for each part at once. The caller takes the first, which saves waking one thread."""
+    shared = parts > 1 and count() > 1 and not _in_worker()
+    others = [_pool(os.getpid(), count()).submit(function, part) for part in range(1, parts)] if shared else []
+    try:
+        for part in range(1 if shared else parts):
+            function(part)
+    finally:  # the others write to the caller's arrays, so they must end before it goes on
+        for other in others:
+            other.result()
+
+
 def chunks(size: int, least: int = 1) -> list[slice]:
     """Cut range(size) into a slice per thread, each of `least` items or more."""
     pieces = 1 if _in_worker() else max(1, min(count(), size // least))

@@ -14,7 +14,8 @@ from backsolve.errors import SolveError
 from backsolve.kernels.simd import WIDTH, rows_of, zeros
 from backsolve.linalg.accuracy import allowed
 from backsolve.linalg.amg import sweeps
-from backsolve.linalg.amg.hierarchy import Hierarchy, NotConverged, SplitMatrix
+from backsolve.linalg.amg.hierarchy import Hierarchy, NotConverged
+from backsolve.linalg.amg.level import Level
 from backsolve.linalg.amg.sweeps import ALPHA, BETA, PRODUCT, SCALE, SOLUTION_STEP
 from backsolve.parallel import threads
 
@@ -95,7 +96,7 @@ class AlgebraicMultigridCG(MultigridSolver):
     ) -> None:
         super().__init__(matrix, tolerance, hierarchy or Hierarchy(matrix))
         self._scale = self.hierarchy.scale
-        self._operator = SplitMatrix.of(matrix, self._scale) if surrogate else self.hierarchy.finest
+        self._operator = Level(matrix, self._scale) if surrogate else self.hierarchy.finest
         self._matrix = rows_of(matrix)
 
     def _iterate(self, rhs: Array, guess: Array | None, transposed: bool, tolerance: float, work: list[Array]) -> Array:
@@ -111,19 +112,16 @@ class AlgebraicMultigridCG(MultigridSolver):
             energy = np.zeros(lane)
         else:
             np.multiply(guess, doubles[SCALE] > 0.0, out=solution)
-            sweeps.true_residual(*self._matrix, rhs, solution, residual, doubles)
+            self._operator.true_residual(self._matrix, rhs, solution, residual, doubles)
             energy = doubles[PRODUCT] * doubles[SCALE] ** 2 / self._scale
         at_replacement = square = self._cycle(work, singles, doubles, update_residual=False)
         goal = tolerance**2 * np.maximum(energy, square)
-        operator = self._operator
         for iteration in range(self.limit):
             if (np.abs(square) <= goal).all():
                 sweeps.update_solution(direction, solution, doubles)
                 self.iterations = max(self.iterations, iteration)
                 return solution
-            sweeps.update_direction(
-                *operator.triangles, operator.row_sums, operator.bandwidth, z, direction, solution, singles, doubles
-            )
+            self._operator.update_direction(z, direction, solution, singles, doubles)
             if not (doubles[PRODUCT] > 0.0)[square > goal].all() or not np.isfinite(square).all():
                 break
             singles[ALPHA] = ratio(square, doubles[PRODUCT]) * (square > 1e-4 * goal)
@@ -135,7 +133,7 @@ class AlgebraicMultigridCG(MultigridSolver):
             )
             if replace_residual:
                 sweeps.update_solution(direction, solution, doubles)
-                sweeps.true_residual(*self._matrix, rhs, solution, residual, doubles)
+                self._operator.true_residual(self._matrix, rhs, solution, residual, doubles)
                 doubles[SOLUTION_STEP] = 0.0
             previous, square = square, self._cycle(work, singles, doubles, update_residual=not replace_residual)
             singles[BETA] = ratio(square, previous) * (singles[ALPHA] > 0.0)

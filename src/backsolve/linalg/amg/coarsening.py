@@ -10,30 +10,31 @@ from scipy import sparse
 
 from backsolve.arrays import Array, Indices, Mask, Sparse
 from backsolve.kernels.cache import kernel
-from backsolve.kernels.simd import GROUP, rows_of
+from backsolve.kernels.simd import rows_of
 from backsolve.parallel import threads
 
 _STRONG = 0.25
+_PARENTS = 6  # of an unknown, as many as a node of a cubic grid has neighbours; fewer break its symmetry
 _STRETCHED = 0.15  # of the diagonal, which a positive entry reaches in a box about 2.5 times as wide as it is high
 _FINE, _UNDECIDED = -1, -2
 
 
 def classical_interpolation(matrix: Sparse) -> tuple[Sparse, Mask]:
-    """The prolongation P from one level coarser, with at most GROUP entries in a row, and the unknowns that stay."""
+    """The prolongation P from one level coarser, with at most _PARENTS entries in a row, and the unknowns that stay."""
     size = matrix.shape[0]
     rows = rows_of(matrix)
     thresholds, diagonal, number = np.empty(size), np.empty(size), np.empty(size, dtype=np.int32)
     _strength_thresholds(*rows, thresholds, diagonal)
     ranks = 2 * int(np.diff(matrix.indptr).max()) + 2
     count = _choose_coarse(*rows, thresholds, number, np.zeros((size + ranks, 3), dtype=np.int32))
-    columns, weights = np.zeros((size, GROUP), dtype=np.int32), np.zeros((size, GROUP))
+    columns, weights = np.zeros((size, _PARENTS), dtype=np.int32), np.zeros((size, _PARENTS))
 
     def interpolate(rows_chunk: slice) -> None:
         work = np.full(size, -1, dtype=np.int32), np.empty(size, dtype=np.uint32), np.empty(size)
         _interpolate(*rows, thresholds, diagonal, number, rows_chunk.start, rows_chunk.stop, columns, weights, *work)
 
     threads.each(interpolate, threads.chunks(size, least=1000))
-    starts = np.arange(0, weights.size + 1, GROUP, dtype=np.int32)
+    starts = np.arange(0, weights.size + 1, _PARENTS, dtype=np.int32)
     interpolation = sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(size, count), copy=True)
     interpolation.eliminate_zeros()
     return interpolation, number >= 0

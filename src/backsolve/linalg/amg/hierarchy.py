@@ -8,8 +8,6 @@ on the coarse levels without it.
 """
 
 from copy import copy
-from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -20,11 +18,10 @@ from backsolve.kernels.simd import GROUP, rows_of, zeros
 from backsolve.linalg.amg import sweeps
 from backsolve.linalg.amg.aggregation import NearNullSpace, smoothed_aggregation
 from backsolve.linalg.amg.coarsening import classical_interpolation, collapsed
+from backsolve.linalg.amg.level import Level, Rows
 from backsolve.linalg.amg.sweeps import PRODUCT
 from backsolve.linalg.grid_transfer import galerkin
 from backsolve.parallel import threads
-
-_Rows: TypeAlias = tuple[Indices, Indices, Array]
 
 _COARSEST = 200  # unknowns, for which a dense inverse costs less than one more level
 _STALLED = 0.9  # a level that keeps more than this share of the unknowns is not worth having
@@ -34,29 +31,6 @@ _SINGULAR = 1e-13  # an eigenvalue of the coarsest level, scaled to a unit diago
 
 class NotConverged(SolveError):
     """Multigrid cannot solve with this matrix, though a factorization might."""
-
-
-@dataclass(frozen=True, eq=False)
-class SplitMatrix:
-    """A level's matrix as Gauss-Seidel needs it: the strict lower and upper triangles, and the diagonal's inverse."""
-
-    triangles: tuple[*_Rows, *_Rows]
-    inverse: Array
-    row_sums: Array
-    bandwidth: int
-
-    @classmethod
-    def of(cls, matrix: Sparse, scale: float) -> "SplitMatrix":
-        """`scale` times a matrix, in single precision."""
-        matrix.sort_indices()
-        size = matrix.shape[0]
-        room = matrix.nnz + GROUP * size  # what is not filled is never touched, and takes no memory
-        lower, upper = (
-            (np.zeros(size + 1, np.uint32), np.zeros(room, np.uint32), np.zeros(room, np.float32)) for _ in range(2)
-        )
-        inverse, row_sums = np.ones((2, size), dtype=np.float32)
-        bandwidth = sweeps.split_triangles(*rows_of(matrix), scale, *lower, *upper, inverse, row_sums)
-        return cls((*lower, *upper), inverse, row_sums, bandwidth)
 
 
 class Hierarchy:
@@ -81,8 +55,8 @@ class Hierarchy:
         self.scale, self.symmetric, self._fields = 1.0 / float(matrix.diagonal().mean()), symmetric, fields
         self._images = _images(matrix)
         self.sizes = [matrix.shape[0]]
-        self._levels: list[tuple[SplitMatrix, SplitMatrix]] = []
-        self._transfers: list[_Rows] = []
+        self._levels: list[tuple[Level, Level]] = []
+        self._transfers: list[Rows] = []
         mixed, guide = False, None
         while not self._levels or matrix.shape[0] > _COARSEST:
             matrix, even = self._stabilized(matrix, fields, mixed)
@@ -116,10 +90,10 @@ class Hierarchy:
         diffusion = sparse.diags_array(excess.sum(axis=1)) - excess
         return (matrix + diffusion).tocsr(), (even + diffusion).tocsr()
 
-    def _split(self, matrix: Sparse) -> tuple[SplitMatrix, SplitMatrix]:
+    def _split(self, matrix: Sparse) -> tuple[Level, Level]:
         """A level for the matrix, and one for its transpose."""
-        split = SplitMatrix.of(matrix, self.scale)
-        return split, split if self.symmetric else SplitMatrix.of(matrix.T.tocsr(), self.scale)
+        split = Level(matrix, self.scale)
+        return split, split if self.symmetric else Level(matrix.T.tocsr(), self.scale)
 
     def updated(self, matrix: Sparse) -> "Hierarchy | None":
         """These coarse levels under another finest one, or None if that matrix is too far from theirs."""
@@ -134,7 +108,7 @@ class Hierarchy:
         return other
 
     @property
-    def finest(self) -> SplitMatrix:
+    def finest(self) -> Level:
         return self._levels[0][0]
 
     def traffic(self, lanes: int) -> int:
@@ -144,9 +118,9 @@ class Hierarchy:
         updates x.
         """
         total = 0
-        for (level, _), (starts, _, _), coarse in zip(self._levels, self._transfers, self.sizes[1:], strict=True):
-            entries = int(level.triangles[0][-1]) + int(level.triangles[3][-1]) + int(starts[-1])
-            total += 2 * (8 * entries + 16 * len(level.inverse)) + 4 * lanes * (5 * len(level.inverse) + 4 * coarse)
+        levels = zip(self._levels, self._transfers, self.sizes, self.sizes[1:], strict=False)
+        for (level, _), (_, parents, _), fine, coarse in levels:
+            total += 2 * (8 * (level.entries + len(parents)) + 16 * fine) + 4 * lanes * (5 * fine + 4 * coarse)
         return total
 
     def workspace(self, lanes: tuple[int, ...]) -> list[Array]:
@@ -160,16 +134,10 @@ class Hierarchy:
         levels = [pair[transposed] for pair in self._levels]
         steps = list(zip(levels, self._transfers, work, work[1:], strict=False))
         for level, transfer, fine, coarse in steps:
-            coarse[0] = 0.0
-            sweeps.presmooth_and_restrict(
-                *level.triangles, level.inverse, level.bandwidth, *transfer, fine[0], fine[1], coarse[0],
-                singles, update_residual and fine is work[0],
-            )  # fmt: skip
+            level.presmooth(transfer, fine, coarse, singles, update_residual and fine is work[0])
         work[-1][1] = (self._coarsest.T if transposed else self._coarsest) @ work[-1][0]
         for level, transfer, fine, coarse in reversed(steps):
-            sweeps.prolong_and_postsmooth(
-                *level.triangles, level.inverse, level.bandwidth, *transfer, fine[0], fine[1], coarse[1], doubles
-            )
+            level.postsmooth(transfer, fine, coarse, doubles)
         return np.array(doubles[PRODUCT])
 
 
@@ -194,7 +162,7 @@ def within_fields(matrix: Sparse, fields: Indices | Array) -> Sparse:
     return own
 
 
-def _padded(matrix: Sparse) -> _Rows:
+def _padded(matrix: Sparse) -> Rows:
     """The rows of a prolongation in single precision, each filled with zeros to whole groups."""
     starts = np.zeros(matrix.shape[0] + 1, np.uint32)
     np.cumsum(-(-np.diff(matrix.indptr) // GROUP) * GROUP, out=starts[1:], dtype=np.uint32)

@@ -1,7 +1,8 @@
 """The kernels of multigrid-preconditioned CG, each one pass over a block of right-hand sides.
 
 Memory bandwidth sets their speed, so each fuses two loops while a row is in the cache: the second follows the first at
-the distance of the matrix's `bandwidth`. A sparse matrix comes in CSR form, as starts, columns and values. CG's scalars
+the distance of the matrix's `bandwidth`. The first loop takes the rows from `begin` to `end`, and the second those from
+`follow_begin` to `follow_end`, so that threads can share a level. A sparse matrix comes in CSR form, as starts, columns and values. CG's scalars
 are in the arrays `singles` and `doubles`, of that precision, with a column for each right-hand side and these rows:
 
     ALPHA, BETA     CG's step length, and its coefficient of the last direction
@@ -22,37 +23,63 @@ _ROWS, _ENTRIES = 32, 256  # how far ahead memory is asked for
 
 
 @kernel
+def bandwidth_of(starts: Indices, columns: Indices) -> int:
+    """The greatest distance of an entry from the diagonal. The matrix's indices must be sorted."""
+    bandwidth = 0
+    for i in range(len(starts) - 1):
+        if starts[i + 1] > starts[i]:
+            bandwidth = max(bandwidth, i - np.int64(columns[starts[i]]), np.int64(columns[starts[i + 1] - 1]) - i)
+    return bandwidth
+
+
+@kernel
+def count_triangles(
+    starts: Indices, columns: Indices, turns: Indices, lower_starts: Indices, upper_starts: Indices
+) -> None:
+    """Fill in where the rows of the two triangles start, each filled to whole groups.
+
+    An entry is in the lower triangle if its column's turn in a sweep comes before its row's.
+    """
+    for i in range(len(turns)):
+        before, after = 0, 0
+        for k in range(starts[i], starts[i + 1]):
+            before += turns[columns[k]] < turns[i]
+            after += turns[columns[k]] > turns[i]
+        lower_starts[i + 1] = lower_starts[i] + before + -before % GROUP
+        upper_starts[i + 1] = upper_starts[i] + after + -after % GROUP
+
+
+@kernel
 def split_triangles(
-    starts: Indices, columns: Indices, values: Array, scale: float,
+    starts: Indices, columns: Indices, values: Array, scale: float, turns: Indices,
     lower_starts: Indices, lower_columns: Indices, lower: Array,
     upper_starts: Indices, upper_columns: Indices, upper: Array,
     inverse_diagonal: Array, row_sums: Array,
-) -> int:  # fmt: skip
-    """Split `scale` A into its strict triangles, inverse diagonal and row sums. Returns its bandwidth.
+) -> None:  # fmt: skip
+    """Split `scale` A into its strict triangles, inverse diagonal and row sums.
 
     The entry nearest to the diagonal comes last in each row, for a sweep has to wait for that unknown. Zeros
     in front fill the row to whole groups. The matrix's indices must be sorted.
     """
-    below, above, bandwidth = 0, 0, 0
-    for i in range(len(inverse_diagonal)):
+    for i in range(len(turns)):
         first, last = np.int64(starts[i]), np.int64(starts[i + 1])
-        total, before, after = 0.0, 0, 0
-        for k in range(starts[i], starts[i + 1]):
+        below, above, total = np.int64(lower_starts[i + 1]), np.int64(upper_starts[i + 1]), 0.0
+        for step in range(last - first):
+            k, back = first + step, last - 1 - step
             total += values[k]
-            before += columns[k] < i
-            after += columns[k] > i
-        for k in range(-(-before % GROUP), before):
-            lower_columns[below], lower[below] = (columns[first + k], scale * values[first + k]) if k >= 0 else (i, 0.0)
-            below += 1
-        for k in range(-(-after % GROUP), after):
-            at = last - 1 - k
-            upper_columns[above], upper[above] = (columns[at], scale * values[at]) if k >= 0 else (i, 0.0)
-            above += 1
-        if before + after < last - first:
-            inverse_diagonal[i] = 1.0 / (scale * values[first + before])
-            bandwidth = max(bandwidth, i - columns[first], columns[last - 1] - i)
-        lower_starts[i + 1], upper_starts[i + 1], row_sums[i] = below, above, scale * total
-    return bandwidth
+            if turns[columns[back]] < turns[i]:
+                below -= 1
+                lower_columns[below], lower[below] = columns[back], scale * values[back]
+            if turns[columns[k]] > turns[i]:
+                above -= 1
+                upper_columns[above], upper[above] = columns[k], scale * values[k]
+            elif columns[k] == i:
+                inverse_diagonal[i] = 1.0 / (scale * values[k])
+        for k in range(np.int64(lower_starts[i]), below):
+            lower_columns[k] = i
+        for k in range(np.int64(upper_starts[i]), above):
+            upper_columns[k] = i
+        row_sums[i] = scale * total
 
 
 @kernel
@@ -74,15 +101,16 @@ def presmooth_and_restrict(
     inverse_diagonal: Array, bandwidth: int,
     parent_starts: Indices, parents: Indices, weights: Array,
     rhs: Array, x: Array, coarse: Array, singles: Array, update_residual: int,
+    begin: int, end: int, follow_begin: int, follow_end: int,
 ) -> None:  # fmt: skip
     """A forward Gauss-Seidel sweep from zero, and the restriction of its residual, added to `coarse`.
 
     With `update_residual`, x arrives as A p for CG's direction p, and the update rhs −= ALPHA x comes first.
     """
     below, above = (lower_starts, lower_columns, lower), (upper_starts, upper_columns, upper)
-    size, alpha = len(x), load(singles, ALPHA)
-    for first in range(0, size + bandwidth, _CHUNK):
-        for row in range(first, min(first + _CHUNK, size)):
+    alpha = load(singles, ALPHA)
+    for first in range(min(begin, follow_begin), max(end, follow_end) + bandwidth, _CHUNK):
+        for row in range(max(first, begin), min(first + _CHUNK, end)):
             i, total = np.uint64(row), load(rhs, row)
             fetch(rhs, row + _ROWS)
             fetch(x, row + _ROWS)
@@ -90,7 +118,7 @@ def presmooth_and_restrict(
                 total -= alpha * load(x, i)
                 store(rhs, i, total)
             store(x, i, inverse_diagonal[i] * (total - times(below, i, x, None, _ENTRIES)))
-        for row in range(max(first - bandwidth, 0), min(first - bandwidth + _CHUNK, size)):
+        for row in range(max(first - bandwidth, follow_begin), min(first - bandwidth + _CHUNK, follow_end)):
             i, total = np.uint64(row), times(above, row, x, None, _ENTRIES)
             for k in range(parent_starts[i], parent_starts[i + np.uint64(1)]):
                 if weights[k] == 0.0:
@@ -105,16 +133,17 @@ def prolong_and_postsmooth(
     inverse_diagonal: Array, bandwidth: int,
     parent_starts: Indices, parents: Indices, weights: Array,
     rhs: Array, x: Array, coarse: Array, doubles: Array,
+    begin: int, end: int, follow_begin: int, follow_end: int,
 ) -> None:  # fmt: skip
     """x += P coarse, and then a backward Gauss-Seidel sweep. PRODUCT = rhs·x."""
     below, above = (lower_starts, lower_columns, lower), (upper_starts, upper_columns, upper)
-    size, product = len(x), zero(doubles)
-    for last in range(size - 1, -1 - bandwidth, -_CHUNK):
-        for row in range(last, max(last - _CHUNK, -1), -1):
+    product = zero(doubles)
+    for last in range(max(end, follow_end) - 1, min(begin, follow_begin) - 1 - bandwidth, -_CHUNK):
+        for row in range(min(last, end - 1), max(last - _CHUNK, begin - 1), -1):
             fetch(x, row - _ROWS)
             store(x, row, load(x, row) + times((parent_starts, parents, weights), row, coarse, None, -_ENTRIES))
         part = zero(x)
-        for row in range(min(last + bandwidth, size - 1), max(last + bandwidth - _CHUNK, -1), -1):
+        for row in range(min(last + bandwidth, follow_end - 1), max(last + bandwidth - _CHUNK, follow_begin - 1), -1):
             i, given = np.uint64(row), load(rhs, row)
             fetch(rhs, row - _ROWS)
             total = inverse_diagonal[i] * (
@@ -132,15 +161,16 @@ def update_direction(
     upper_starts: Indices, upper_columns: Indices, upper: Array,
     row_sums: Array, bandwidth: int,
     z: Array, direction: Array, solution: Array, singles: Array, doubles: Array,
+    begin: int, end: int, follow_begin: int, follow_end: int,
 ) -> None:  # fmt: skip
     """solution += SOLUTION_STEP p; p = z + BETA p; z = A p; PRODUCT = p·z, where p is CG's `direction`.
 
     The product with A is taken on differences, so that a good conductor at a high potential loses no digits.
     """
     below, above = (lower_starts, lower_columns, lower), (upper_starts, upper_columns, upper)
-    size, solution_step, beta, product = len(z), load(doubles, SOLUTION_STEP), load(singles, BETA), zero(doubles)
-    for first in range(0, size + bandwidth, _CHUNK):
-        for i in range(first, min(first + _CHUNK, size)):
+    solution_step, beta, product = load(doubles, SOLUTION_STEP), load(singles, BETA), zero(doubles)
+    for first in range(min(begin, follow_begin), max(end, follow_end) + bandwidth, _CHUNK):
+        for i in range(max(first, begin), min(first + _CHUNK, end)):
             fetch(z, i + _ROWS)
             fetch(direction, i + _ROWS)
             fetch(solution, i + _ROWS)
@@ -148,7 +178,7 @@ def update_direction(
             store(solution, i, load(solution, i) + solution_step * old)
             store(direction, i, load(z, i) + beta * old)
         part = zero(z)
-        for i in range(max(first - bandwidth, 0), min(first - bandwidth + _CHUNK, size)):
+        for i in range(max(first - bandwidth, follow_begin), min(first - bandwidth + _CHUNK, follow_end)):
             centre = load(direction, i)
             total = (
                 row_sums[np.uint64(i)] * centre
@@ -171,11 +201,12 @@ def update_solution(direction: Array, solution: Array, doubles: Array) -> None:
 
 @kernel
 def true_residual(
-    starts: Indices, columns: Indices, values: Array, rhs: Array, solution: Array, residual: Array, doubles: Array
-) -> None:
+    starts: Indices, columns: Indices, values: Array, rhs: Array, solution: Array, residual: Array, doubles: Array,
+    begin: int, end: int,
+) -> None:  # fmt: skip
     """residual = SCALE (rhs − A solution), worked out in double precision; PRODUCT = rhs·solution."""
     scale, product = load(doubles, SCALE), zero(doubles)
-    for i in range(len(rhs)):
+    for i in range(begin, end):
         total, centre, row_sum = load(rhs, i), load(solution, i), 0.0
         product += total * centre
         for k in range(starts[i], starts[i + 1]):
