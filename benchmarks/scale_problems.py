@@ -104,6 +104,6 @@ CASES = {
     "many_points": Case(column, 100, 2000, 0.0),
     "field": Case(heated, 64, None, 0.004, 0.1),
     "elasticity": Case(block, 48, 200, 0.01),
-    "heat": Case(oven, 64, 200, 0.01, times=np.linspace(0.04, 0.2, 5)),
+    "heat": Case(oven, 64, 200, 0.01, times=[0.2]),
     "graded": Case(aquitard, 56, 200, 0.01),
 }

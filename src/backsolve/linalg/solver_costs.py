@@ -14,6 +14,7 @@ STREAM = 2.0e-9
 FLOP = 4.0e-11
 """The time for an operation in a product of dense matrices."""
 _SOLVES = 30  # with one matrix, as in a step of Gauss-Newton
+_SWEPT = 1.5e-9  # for an entry of the finest matrix in a V-cycle, where the coarse levels count as 20 more in a row
 _CYCLE_CALLS = 4e-4  # for the Python of one V-cycle
 _LOADING = 0.02  # for importing and linking multigrid, and for the Python of its set-up
 
@@ -57,14 +58,13 @@ def dissection_cost(size: float, separator: float, fields: float = 1.0, symmetri
     return factor_cost(entries, 0.9 * entries * separator, symmetric)
 
 
-def multigrid_cost(size: float, row: float, symmetric: bool = True, slow: bool = False) -> SolverCost:
+def multigrid_cost(size: float, row: float, symmetric: bool = True, iterations: float = 6.0) -> SolverCost:
     """The cost of multigrid for `size` unknowns with `row` entries each.
 
-    A scalar diffusion takes about 8 iterations. A vector is `slow`, and takes about 14. A block
-    of 16 columns takes as long as four single vectors.
+    The default `iterations` are a scalar diffusion's. A block of 16 columns takes as long as four single vectors.
     """
-    cycle = _CYCLE_CALLS + size * (row + 20.0) * STREAM
-    solve = cycle * (14.0 if slow else 8.0) * (1.0 if symmetric else 1.5)
+    cycle = _CYCLE_CALLS + size * (row + 20.0) * _SWEPT
+    solve = cycle * iterations * (1.0 if symmetric else 1.5)
     memory = size * (row + 20.0) * (24.0 if symmetric else 36.0)
     return SolverCost(_LOADING + 30.0 * cycle * (1.0 if symmetric else 3.0), solve, solve / 4.0, memory, cycle)
 

@@ -18,8 +18,8 @@ _CALL = 1.0e-4  # for the Python of one time step
 _SET_UP = 3.0e-6  # for an unknown of a sparse matrix that is assembled and analysed
 _STEPS, _REMADE = 6, 2  # Gauss-Newton steps, and preconditioners made, in a nonlinear problem
 _KEPT = 5.0  # CG iterations in a step, with the exact Hessian of an earlier one
-_DUAL = 12.0  # iterations of a step in data space, on a coarse grid that resolves the data
-_FIRST_PRICE = 4.0  # iterations that the first grid may cost, a small share of those of a whole solve
+_DUAL = 22.0  # iterations of a step in data space, on a grid that has one node for each datum
+_FIELD = 1000.0  # the points that tell as much as a whole field with a typical noise
 _LEVEL_BYTES = 2**30  # that a coarse grid may take, so that the mesh's own matrices set the need for memory
 _GALERKIN = 1.0e-6  # for a row of a scalar's matrix that is projected onto a coarse grid
 _SECANT = 100.0  # the memory at which a secant model would halve CG's iterations
@@ -87,6 +87,8 @@ class Costs:
     """Whether the Hessian is the same at every step."""
     vertices: int
     """The number that the mesh has."""
+    scattered: bool
+    """Whether the data are at points, and not spread over a region."""
 
     @classmethod
     def of(cls, objective: Objective) -> "Costs":
@@ -97,6 +99,7 @@ class Costs:
             1.0 + objective.penalty.proper,
             objective.quadratic,
             len(objective.space.mesh.points),
+            bool((objective.sampling.measure == 1.0).all()),
         )
 
     @property
@@ -180,30 +183,37 @@ class Costs:
         return 2.0 * self._solve + self._regularizer_solve
 
     def data_space(self) -> Estimate:
-        """Each iteration takes a solve with the regularizer too. Without a level, they are as many as plain CG's."""
-        if not (levels := self.data_space_levels()):
-            return self._estimate(inf, 0.0, 0.0, inf)
-        first, iteration = levels[0], self._dual_iteration
-        resolved = 1.0 if first.ratio == 1.0 else min(self.vertices / first.ratio**self.dimension / self.data, 1.0)
-        iterations = min(_DUAL / resolved ** (1.0 / 6.0), self.plain().iterations)
-        return Estimate(first.price * iteration, iteration, iterations, first.bytes, self.linear)
+        """Each iteration takes a solve with the regularizer too."""
+        levels = self.data_space_levels()
+        return self._on_level(levels[0]) if levels else self._estimate(inf, 0.0, 0.0, inf)
+
+    def _on_level(self, level: DataSpaceLevel) -> Estimate:
+        """The iterations grow with the grid's spacing over that of the data. A field's noise hides its fine scales."""
+        nodes = self.vertices / level.ratio**self.dimension
+        data = self.data if self.scattered else min(self.data, _FIELD)
+        iterations = max(_DUAL * (data / nodes) ** (1.0 / self.dimension), _KEPT)
+        if level.ratio == 1.0:
+            iterations = _KEPT
+        elif self.linear:  # the data are smooth in a source, so no small-scale part of them hides the grid's error
+            iterations *= 2.0
+        iteration, iterations = self._dual_iteration, min(iterations, self.plain().iterations)
+        return Estimate(level.price * iteration, iteration, iterations, level.bytes, self.linear)
 
     def data_space_levels(self) -> list[DataSpaceLevel]:
-        """The grids to precondition on, from the finest that costs little to ever finer and more expensive ones."""
+        """The grid on which a whole solve should cost least, and then finer ones that each cost at least twice as much."""
         column = 2.0 * self._column + self._regularizer_solve / 4.0
         whole = (self.data * column + 10.0 * FLOP * self.data**3) / self._dual_iteration
-        levels = [DataSpaceLevel(1.0, "data", whole, 32.0 * self.data**2)]
-        levels = [each for each in levels if each.bytes <= _LEVEL_BYTES]
-        ratio = 1.5
+        levels, ratio = [DataSpaceLevel(1.0, "data", whole, 32.0 * self.data**2)], 1.5
         while self.structure and self.structure.fields and (nodes := self.vertices / ratio**self.dimension) >= 100.0:
-            ways = [each for each in self._coarse_levels(ratio, nodes) if each.bytes <= _LEVEL_BYTES]
-            best = min(ways, key=lambda each: each.price, default=None)
-            if levels and levels[0].price <= _FIRST_PRICE:
-                break
-            if best is not None and (not levels or best.price < levels[0].price / 1.5):
-                levels.insert(0, best)
+            fitting = [each for each in self._coarse_levels(ratio, nodes) if each.bytes <= _LEVEL_BYTES]
+            levels += sorted(fitting, key=lambda each: each.price)[:1]
             ratio *= 1.15
-        return levels
+        levels = [each for each in levels if each.bytes <= _LEVEL_BYTES]
+        ladder = sorted(levels, key=lambda each: self._on_level(each).total)[:1]
+        for level in reversed(levels):
+            if level.ratio < ladder[-1].ratio and (level.price >= 2.0 * ladder[-1].price or level.ratio == 1.0):
+                ladder.append(level)
+        return ladder
 
     def _coarse_levels(self, ratio: float, nodes: float) -> list[DataSpaceLevel]:
         """Each way to precondition on a grid with this many nodes."""

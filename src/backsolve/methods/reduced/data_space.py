@@ -35,6 +35,7 @@ from backsolve.progress import phase
 _DIRECTION, _IMAGE = 1.0, 0.03
 _LEVEL = 0.01  # the share of T's shift that damps a step in an unknown's level, which nothing else may determine
 _UNAVOIDABLE = 6  # iterations in a step, even with a new preconditioner on a grid that resolves the data
+_DIGITS = 4  # times as many go to the one step of a quadratic objective, which is solved to the end
 
 
 @dataclass(frozen=True)
@@ -62,9 +63,13 @@ class DataSpaceRun:
     def __init__(self, regularizer: RegularizerPreconditioner) -> None:
         self._regularizer, self._levels = regularizer, Costs.of(regularizer.objective).data_space_levels()
         self._level, self._lost_stale, self._lost_fresh = 0, 0.0, 0.0
+        self._usual = 0
+        """The iterations that the preconditioner took in the step that it was made for."""
         self._inverse: WeightedInverse | None = None
         self._made: tuple[Array, float] | None = None
         self._matrix: Sparse | None = None
+        self._last: DualModel | None = None
+        """For a quadratic objective, the last step's model, whose subspaces serve the next."""
         self.start: Array | None = None
         """The last y over its weight. The next step starts there, and so is as accurate however small it is."""
         self.failure = ""
@@ -83,31 +88,38 @@ class DataSpaceRun:
         def precondition(residual: Array, at_weight: float) -> Array:
             nonlocal calls
             calls += 1
-            self._renew(representers, at_weight, calls > _UNAVOIDABLE)
+            self._renew(representers, at_weight, calls)
             return residual if self._inverse is None else self._inverse(residual, at_weight)
 
-        return DualModel(point, representers, matrix, precondition, self, offset, weight)
+        model = DualModel(point, representers, matrix, precondition, self, offset, weight)
+        if point.objective.quadratic and held is None:
+            if self._last is not None:
+                model.inherit(self._last)
+            self._last = model
+        return model
 
-    def _renew(self, representers: Representers, weight: float, lost: bool) -> None:
-        """Count an iteration, and make a new preconditioner if one is due."""
+    def _renew(self, representers: Representers, weight: float, iteration: int) -> None:
+        """Count an iteration of a step, and make a new preconditioner if one is due."""
         if self.failure or not self._levels:
             return
-        level, variable = self._levels[self._level], representers.point.variable
+        level, point = self._levels[self._level], representers.point
         if self._inverse is not None and self._made is not None:
-            same = self._made[0] is variable or representers.point.objective.quadratic
-            if same and (level.any_weight or self._made[1] / 3.0 <= weight <= 3.0 * self._made[1]):
-                self._lost_fresh += lost
-                if self._level + 1 == len(self._levels) or self._lost_fresh < self._levels[self._level + 1].price:
-                    return
+            same = self._made[0] is point.variable or point.objective.quadratic
+            fresh = same and (level.any_weight or self._made[1] / 3.0 <= weight <= 3.0 * self._made[1])
+            self._usual += fresh
+            if iteration > _UNAVOIDABLE * (_DIGITS if point.objective.quadratic else 1):
+                stale = not fresh and iteration > self._usual
+                self._lost_stale, self._lost_fresh = self._lost_stale + stale, self._lost_fresh + (not stale)
+            finer = self._levels[self._level + 1 :]
+            if finer and self._lost_fresh >= finer[0].price:
                 self._level, self._lost_fresh = self._level + 1, 0.0
-            else:
-                self._lost_stale += lost
-                if self._lost_stale < level.price:
-                    return
+            elif self._lost_stale < level.price / (3.0 if iteration == 1 else 1.0):  # the coming step would lose more
+                return
         self._make(representers, weight)
 
     def _make(self, representers: Representers, weight: float) -> None:
         self._inverse, self._made, self._lost_stale = None, (representers.point.variable, weight), 0.0
+        self._usual = 1
         try:
             with phase("Making the preconditioner"):
                 self._inverse = data_space_inverse(representers, self._levels[self._level], weight)
@@ -152,12 +164,21 @@ class DualModel(ProjectedModel):
         self._duals, self._rank = np.empty((self.room, len(roots))), 0
         self._coordinates = np.zeros((self.room + 1, self.room))  # of the start's vector, and then of each yₖ's
         self._products = np.zeros((2, self.room, self.room))  # yₖ·yₗ, and yₖ·G times each vector of the basis
+        # A quadratic objective keeps its subspace to the end, and the errors of the solves with it.
+        self._noise = point.noise * (0.01 if point.objective.quadratic else 1.0)
         self._started, self._levels = False, representers.shifted_levels()
+
+    def inherit(self, other: "DualModel") -> None:
+        """Take over the subspaces of a model that has the same Hessian, unless they leave too little room."""
+        if other.count <= 0.75 * self.room:
+            for name in ("count", "_basis", "_changes", "_blocks", "_rank", "_duals", "_coordinates", "_products"):
+                setattr(self, name, getattr(other, name))
+            self._slopes[:, : self.count] = self._gradients @ self._basis[: self.count].T
 
     def _project(self, vector: Array) -> tuple[Array, Array]:
         roots, count = self._representers.roots, self.count
         self.products += 1
-        with allowing(_IMAGE * self.point.noise):
+        with allowing(_IMAGE * self._noise):
             self._changes[count] = change = self.point.apply(vector)
         self._products[1, : self._rank, count] = self._duals[: self._rank] @ (roots * change)
         image = self._matrix @ vector
@@ -181,9 +202,9 @@ class DualModel(ProjectedModel):
         """Add the start's vector, and the levels on which T differs from the inverse of R″."""
         self._started, representers, weight = True, self._representers, self._weight
         load = self._gradients[1] + self._gradients[0] / weight
-        with allowing(_IMAGE * self.point.noise):
-            load += representers.transpose(self._start - self._data / weight)
-        self._adopt(representers.covariance(load), 0)
+        with allowing(_IMAGE * self._noise):
+            vector = representers.covariance(load + representers.transpose(self._start - self._data / weight))
+        self._adopt(vector, 0)
         for group, _ in self._levels:
             level = np.zeros(len(self._volumes))
             level[group] = 1.0
@@ -192,14 +213,14 @@ class DualModel(ProjectedModel):
 
     def _grow(self, residual: Array, weight: float) -> bool:
         rank, count, representers = self._rank, self.count, self._representers
-        if count == self.room:
+        if max(count, rank) == self.room:
             return False
         dual = self._precondition(residual, weight)
         self._duals[rank] = dual = dual / (np.linalg.norm(dual) or 1.0)
         self._products[0, rank, : rank + 1] = self._products[0, : rank + 1, rank] = self._duals[: rank + 1] @ dual
         self._products[1, rank, :count] = self._changes[:count] @ (representers.roots * dual)
         self._rank += 1
-        with allowing(_DIRECTION * self.point.noise):
+        with allowing(_DIRECTION * self._noise):
             vector = representers.covariance(representers.transpose(dual))
         return self._adopt(vector, rank + 1)
 

@@ -37,6 +37,9 @@ _ROUNDING = 1e-24  # of the misfit of errors as large as the data
 _MAJORIZED = 30.0  # about how much more can be gained than a majorizer of total variation promises
 _PRODUCTS = 1e-5  # times the data's relative noise, the error of a Hessian product that CG bears without stalling
 _ITERATED = 1e-3  # the error of a step for a quadratic objective, whose iterative solves would spoil an exact one
+# The least errors of a step where a duality gap bounds them. For a quadratic objective it is what the solves leave, and
+# for any other about the factor by which Gauss-Newton converges at best.
+_BOUNDED = 1e-4, 0.1
 _NEAR = 0.1  # the gain below which the exact Hessian is trusted
 
 
@@ -240,12 +243,12 @@ class NewtonRun:
         # With nothing known of the weight, the regularizer preconditions, so that a small subspace is a smooth one.
         chosen = self.regularizer if request.weight is None else self.preconditioning
         model: ModelMaker = partial(_krylov_model, chosen, product)
-        if isinstance(chosen, MakesModels) and (request.weight if request.goal is None else request.floor):
-            model = chosen.model
-        at_once = point.objective.quadratic and not (point.objective.variables.boxed or self._method.forcing)
-        structure = point.objective.structure
+        structure, forcing = point.objective.structure, self._forcing
         exactly = _ITERATED if structure is not None and structure.solver.cycle else 0.0
-        accuracy = Accuracy(exactly if at_once else self._forcing, self._method.tolerance)
+        if isinstance(chosen, MakesModels) and (request.weight if request.goal is None else request.floor):
+            model, exactly, forcing = chosen.model, _BOUNDED[0], self._method.forcing or max(forcing, _BOUNDED[1])
+        at_once = point.objective.quadratic and not (point.objective.variables.boxed or self._method.forcing)
+        accuracy = Accuracy(exactly if at_once else forcing, self._method.tolerance)
         descent = Descent(point, matrix, self.regularizer, model, product, request, accuracy)
         if self._radius < inf:
             direction, found, self._radius = search_within(self._radius, point, descent, lambda: descent.norm)

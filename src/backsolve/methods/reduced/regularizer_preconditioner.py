@@ -12,11 +12,13 @@ from backsolve.inverse.objective import Objective, Point
 from backsolve.inverse.penalty import PenaltyHessian
 from backsolve.inverse.precision import Inverse, regularizer_solver
 from backsolve.limits import require_memory
+from backsolve.linalg.accuracy import allowing
 from backsolve.linalg.direct.multifrontal import Analysis, Factor, with_symmetric_pattern
 from backsolve.linalg.positive_definite import is_factored
 from backsolve.methods.reduced.krylov_model import WeightedInverse
 
-_TOLERANCE = 1e-4  # of a solve by multigrid
+_TOLERANCE = 1e-8  # of a solve by multigrid, unless its caller allows more
+_ROUGH = 1e-4  # the error that is allowed in a preconditioner
 _SLACK = 1e-6  # the share of an unregularized unknown's curvature taken to be left when the others adapt
 _CONFOUNDED = 1e-3  # the same share in CG, for an unknown whose model says that they can
 
@@ -175,4 +177,9 @@ class RegularizerPreconditioner:
         scales = np.divide(1.0, mass_diagonal, out=np.zeros_like(mass_diagonal), where=mass_diagonal > 0.0)
         if scales.all():
             return lambda residual: scales * residual
-        return lambda residual: np.where(scales > 0.0, scales * residual, self.solve(residual) / weight)
+
+        def apply(residual: Array) -> Array:
+            with allowing(_ROUGH):
+                return np.where(scales > 0.0, scales * residual, self.solve(residual) / weight)
+
+        return apply

@@ -72,7 +72,9 @@ class StateSolvers:
         vector = any(state.shape for state in self._weak.states.every)
         symmetric = self._discretization.symmetric or vector  # a system's is not known, and elasticity's is typical
         direct = dissection_cost(basis.size, separator, fields, symmetric)
-        return direct, multigrid_cost(basis.size, self.row, symmetric, vector)
+        # Aggregation converges more slowly than the classical method, and a time step starts near its solution.
+        iterations = (10.0 if vector else 6.0) / (2.0 if self._weak.symbols.rates else 1.0)
+        return direct, multigrid_cost(basis.size, self.row, symmetric, iterations)
 
     @cached_property
     def iterates(self) -> bool:
