@@ -18,6 +18,7 @@ METHODS = {
     "Newton": bs.Newton(),
     "LowRank": bs.GaussNewton(bs.LowRank()),
     "TrustRegion": bs.Newton(bs.LowRank(), search=bs.TrustRegion()),
+    "DataSpace": bs.GaussNewton(bs.DataSpace()),
     "Secant": bs.GaussNewton(bs.Secant(memory=50)),
     "Shifted": bs.GaussNewton(bs.Shifted()),
     "Multigrid": bs.GaussNewton(bs.Multigrid()),

@@ -26,6 +26,7 @@ from benchmarks.hippylib import hippylib_python, run
 from benchmarks.scale_problems import CASES
 
 RELEASE, SHORT = "c05ee47", 60.0
+RIVALS = ["LowRank", "DataSpace", "Secant", "Shifted", "QuasiNewton", "Schwarz"]
 
 
 def invert(name, cells, file):
@@ -163,6 +164,6 @@ if __name__ == "__main__":
         if "peers" in given.parts:
             peers(given.rounds, Path(scratch))
     if "unseen" in given.parts:
-        from benchmarks.scale_unseen import table
+        from benchmarks.unseen import LARGE, table
 
-        table()
+        table(list(LARGE), 1.25, RIVALS)

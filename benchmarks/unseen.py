@@ -23,7 +23,10 @@ import backsolve as bs
 from benchmarks.choice import objective
 from benchmarks.choice_problems import METHODS
 from benchmarks.common import print_table
-from benchmarks.unseen_problems import CASES
+from benchmarks.scale_unseen import CASES as LARGE
+from benchmarks.unseen_problems import CASES as TEN
+
+CASES = TEN | LARGE
 
 
 def solve(name: str, method: str, file: str, limit: str) -> None:
@@ -55,14 +58,14 @@ def seconds(other: dict[str, Any], ours: dict[str, Any]) -> float:
     return other["seconds"] if reached or other["status"] == "fitted" else inf
 
 
-def rows(names: list[str], within: float, file: Path) -> Iterator[list[object]]:
+def rows(names: list[str], within: float, file: Path, methods: list[str]) -> Iterator[list[object]]:
     for name in names:
         np.save(file, CASES[name].clean())
         ours = run(name, "automatic", file, 0.0)
         if (spent := seconds(ours, ours)) == inf:
             yield [name, ours["status"], "", "", "", ""]
             continue
-        limits = dict.fromkeys(METHODS, spent / within) | {"GaussNewton": spent}
+        limits = dict.fromkeys(methods, spent / within) | {"GaussNewton": spent}
         others = {method: seconds(run(name, method, file, limit), ours) for method, limit in limits.items()}
         plain, best = others["GaussNewton"], min(others, key=others.__getitem__)
         yield [
@@ -75,16 +78,20 @@ def rows(names: list[str], within: float, file: Path) -> Iterator[list[object]]:
         ]
 
 
+def table(names: list[str], within: float, methods: list[str]) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        header = ["problem", "chosen", "steps", "seconds", "over plain Gauss-Newton's", "over the best method's"]
+        print_table("The automatic choice", header, rows(names, within, Path(scratch) / "clean.npy", methods))
+
+
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--solve"]:
         solve(*sys.argv[2:])
         sys.exit()
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("--within", type=float, default=1.5)
-    parser.add_argument("problems", nargs="*", default=list(CASES))
+    parser.add_argument("problems", nargs="*", default=list(TEN))
     given = parser.parse_args()
     if strange := set(given.problems) - set(CASES):
         parser.error(f"there is no problem {min(strange)}")
-    with tempfile.TemporaryDirectory() as scratch:
-        header = ["problem", "chosen", "steps", "seconds", "over plain Gauss-Newton's", "over the best method's"]
-        print_table("The automatic choice", header, rows(given.problems, given.within, Path(scratch) / "clean.npy"))
+    table(given.problems, given.within, list(METHODS))

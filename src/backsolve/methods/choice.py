@@ -75,7 +75,7 @@ def candidates(point: Point, rule: Rule) -> Iterator[Candidate]:
         yield Candidate(
             f"LowRank({rank})", _WhenEarned(partial(low_rank_inverse, rank), estimate.price, serves), estimate, why
         )
-    if costs.dimension == 3 and not (isinstance(rule, Fixed) and rule.weight == 0.0):
+    if costs.iterative and not (isinstance(rule, Fixed) and rule.weight == 0.0):
         from backsolve.methods.reduced.data_space import DataSpace
 
         why = "the mesh is large, and a coarse grid preconditions the step in data space"

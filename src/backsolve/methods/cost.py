@@ -103,6 +103,11 @@ class Costs:
         )
 
     @property
+    def iterative(self) -> bool:
+        """Whether multigrid solves for the state or with the regularizer, because their factors would cost more."""
+        return self._regularizer_multigrid is not None or bool(self.structure and self.structure.solver.cycle)
+
+    @property
     def _regularizer(self) -> float:
         """The entries of its factor."""
         model = self.structure

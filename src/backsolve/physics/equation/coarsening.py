@@ -8,13 +8,13 @@ from backsolve.linalg.grid_transfer import coarse_lines, grid_lines, interpolati
 from backsolve.mesh.mesh import Mesh, grid
 from backsolve.mesh.space import Part, Space
 
-_LEAST = {2: 8_000, 3: 4_000}  # vertices, below which a coarser level costs more in Python than it saves
+_LEAST = 8_000  # vertices, below which a coarser level costs more in Python than it saves
 _RATIO = {2: 4, 3: 2}
 
 
 def coarser_grid(mesh: Mesh) -> Mesh | None:
     """A grid on some of this mesh's lines, if it is a large one that `grid` made."""
-    if len(mesh.points) < _LEAST.get(mesh.dimension, np.inf) or mesh.regions:
+    if mesh.dimension not in _RATIO or len(mesh.points) < _LEAST or mesh.regions:
         return None
     lines = grid_lines(mesh.points)
     if lines is None or np.prod([len(line) for line in lines]) != len(mesh.points):
