@@ -17,7 +17,8 @@ FOR_SOURCES = {"Multigrid", "CoupledMultigrid"}
 FOR_EQUATIONS = {"Shifted", "Schwarz", "Schur", "AugmentedLagrangian", *FOR_SOURCES}
 REFUSED = {
     **dict.fromkeys(("line", "volume", "tank", "box", "induction", "pumping"), FOR_EQUATIONS),
-    **dict.fromkeys(("wells", "outliers", "blocky", "solid", "zones", "nonlinear"), FOR_SOURCES),
+    **dict.fromkeys(("wells", "outliers", "blocky", "solid", "nonlinear"), FOR_SOURCES),
+    "zones": {"DataSpace", *FOR_SOURCES},
     "pumps": {"Shifted", *FOR_SOURCES},
     "sparse_source": set(),
     "heat_source": {"Schwarz", "AugmentedLagrangian"},

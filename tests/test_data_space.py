@@ -161,6 +161,8 @@ def test_refusals():
     problem = PROBLEMS["points"]()
     with pytest.raises(bs.InputError, match="not to Newton"):
         bs.solve(problem, bs.Newton(bs.DataSpace()))
+    with pytest.raises(bs.InputError, match="a weight above zero"):
+        bs.solve(problem, METHOD, weight=0.0)
     with pytest.raises(bs.InputError, match="needs a regularizer"):
         bs.solve(replace(problem, regularizer=None), METHOD)
 

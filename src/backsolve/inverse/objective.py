@@ -28,7 +28,6 @@ from backsolve.inverse.result import Result
 from backsolve.linalg.accuracy import allowing
 from backsolve.parallel import ranks
 
-_GRADIENT = 1e-5  # times the noise, the error of its adjoint solve, for the regularizer's gradient cancels most of it
 _BLOCK_ENTRIES = 2**23  # of the states that are solved for together
 
 
@@ -72,7 +71,10 @@ class Objective:
     @cached_property
     def structure(self) -> Structure | None:
         """The model's sizes and kind, if it tells them."""
-        return self.model.structure() if isinstance(self.model, Structured) else None
+        told = self.model.structure() if isinstance(self.model, Structured) else None
+        if told is not None and self._distributed_respond is not None:
+            return replace(told, fields=0.0)  # a sum over the ranks has no coarse grid
+        return told
 
     @property
     def quadratic(self) -> bool:
@@ -262,8 +264,7 @@ class Point:
     def _by_parameter(self) -> Array:
         """The misfit's total derivative by m."""
         self.objective.solves += 1
-        with allowing(_GRADIENT * self.noise):
-            return self.response.transpose(self.fit.gradient) + self._explicit_gradient
+        return self.response.transpose(self.fit.gradient) + self._explicit_gradient
 
     @cached_property
     def exact_gradient(self) -> Array:

@@ -29,7 +29,10 @@ class Pattern:
 
     def add(self, values: Array, local: Array, cells: Indices | slice) -> None:
         """Add the element matrices of these cells, a row of `local` for each, to a matrix's values."""
-        _add_elements(self.indptr, self._rows[cells], self._offsets[cells], np.ascontiguousarray(local), values)
+        offsets = self._offsets[cells]
+        _add_elements(
+            self.indptr, self._rows[cells], offsets, np.ascontiguousarray(local).reshape(offsets.shape), values
+        )
 
     def local(self, values: Array, cells: Indices | slice) -> Array:
         """The entries of a matrix between the unknowns of each of these cells: the transpose of `add`."""

@@ -205,7 +205,7 @@ class Costs:
         return Estimate(level.price * iteration, iteration, iterations, level.bytes, self.linear)
 
     def data_space_levels(self) -> list[DataSpaceLevel]:
-        """The grid on which a whole solve should cost least, and then finer ones that each cost at least twice as much."""
+        """The grid on which a whole solve should cost least, and then finer ones that each cost twice as much."""
         column = 2.0 * self._column + self._regularizer_solve / 4.0
         whole = (self.data * column + 10.0 * FLOP * self.data**3) / self._dual_iteration
         levels, ratio = [DataSpaceLevel(1.0, "data", whole, 32.0 * self.data**2)], 1.5

@@ -50,7 +50,7 @@ class Level:
         sweeps.split_triangles(*rows, scale, turns, *self._triangles, self._inverse, self._row_sums)
 
     def presmooth(self, transfer: Rows, fine: Array, coarse: Array, singles: Array, update_residual: bool) -> None:
-        """Sweep forwards from zero, and restrict the residual. Each level's pair is its right-hand side and solution."""
+        """Sweep forwards from zero, and restrict the residual. A level's pair is its right-hand side and solution."""
         given = *self._triangles, self._inverse, self.bandwidth, *transfer, fine[0], fine[1]
         coarse[0] = 0.0
         sums = [coarse[0], *(np.zeros_like(coarse[0]) for _ in self._gaps)]

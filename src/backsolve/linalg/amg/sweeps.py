@@ -2,8 +2,9 @@
 
 Memory bandwidth sets their speed, so each fuses two loops while a row is in the cache: the second follows the first at
 the distance of the matrix's `bandwidth`. The first loop takes the rows from `begin` to `end`, and the second those from
-`follow_begin` to `follow_end`, so that threads can share a level. A sparse matrix comes in CSR form, as starts, columns and values. CG's scalars
-are in the arrays `singles` and `doubles`, of that precision, with a column for each right-hand side and these rows:
+`follow_begin` to `follow_end`, so that threads can share a level. A sparse matrix comes in CSR form, as starts, columns
+and values. CG's scalars are in the arrays `singles` and `doubles`, of that precision, with a column for each right-hand
+side and these rows:
 
     ALPHA, BETA     CG's step length, and its coefficient of the last direction
     SCALE           the factor that brings a right-hand side to unit norm
@@ -28,7 +29,7 @@ def bandwidth_of(starts: Indices, columns: Indices) -> int:
     bandwidth = 0
     for i in range(len(starts) - 1):
         if starts[i + 1] > starts[i]:
-            bandwidth = max(bandwidth, i - np.int64(columns[starts[i]]), np.int64(columns[starts[i + 1] - 1]) - i)
+            bandwidth = max(bandwidth, i - columns[starts[i]], columns[np.int64(starts[i + 1]) - 1] - i)
     return bandwidth
 
 
@@ -75,10 +76,10 @@ def split_triangles(
                 upper_columns[above], upper[above] = columns[k], scale * values[k]
             elif columns[k] == i:
                 inverse_diagonal[i] = 1.0 / (scale * values[k])
-        for k in range(np.int64(lower_starts[i]), below):
-            lower_columns[k] = i
-        for k in range(np.int64(upper_starts[i]), above):
-            upper_columns[k] = i
+        for unused in range(np.int64(lower_starts[i]), below):
+            lower_columns[unused] = i
+        for unused in range(np.int64(upper_starts[i]), above):
+            upper_columns[unused] = i
         row_sums[i] = scale * total
 
 

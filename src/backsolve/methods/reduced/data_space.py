@@ -75,6 +75,9 @@ class DataSpaceRun:
         self.failure = ""
 
     def at(self, point: Point, weight: float) -> Operator:
+        """The regularizer preconditions the first step of a search for the weight, when nothing is known of that."""
+        if weight == 0.0:
+            raise InputError("DataSpace() needs a weight above zero; GaussNewton() and GaussNewton(LowRank()) do not")
         return self._regularizer.at(point, weight)
 
     def model(
@@ -192,11 +195,10 @@ class DualModel(ProjectedModel):
         by_data = self._gradients[0] + self.point.transpose(self.point.fit.gauss_newton_weights * change)
         return np.asarray(by_data + weight * (self._gradients[1] + self._matrix @ within))
 
-    def _adopt(self, vector: Array, row: int) -> bool:
+    def _adopt(self, vector: Array, row: int) -> None:
         """Add a vector to the subspace, and note its coordinates there."""
-        grew = self.expand(vector)
+        self.expand(vector)
         self._coordinates[row, : self.count] = self._basis[: self.count] @ (self._volumes * vector)
-        return grew
 
     def _begin(self) -> bool:
         """Add the start's vector, and the levels on which T differs from the inverse of R″."""
@@ -222,7 +224,8 @@ class DualModel(ProjectedModel):
         self._rank += 1
         with allowing(_DIRECTION * self._noise):
             vector = representers.covariance(representers.transpose(dual))
-        return self._adopt(vector, rank + 1)
+        self._adopt(vector, rank + 1)
+        return True  # even if the vector lay in the subspace, as where bounds leave few variables free, y has improved
 
     def improvement(
         self, coefficients: Array, weight: float, damping: float = 0.0, norm: Sparse | None = None

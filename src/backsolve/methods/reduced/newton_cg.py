@@ -35,7 +35,7 @@ _CG_LIMIT = 2000
 _FEW = 12  # unknowns, for which an exact step costs next to nothing
 _ROUNDING = 1e-24  # of the misfit of errors as large as the data
 _MAJORIZED = 30.0  # about how much more can be gained than a majorizer of total variation promises
-_PRODUCTS = 1e-5  # times the data's relative noise, the error of a Hessian product that CG bears without stalling
+_PRODUCTS = 1e-5  # times the data's relative noise, the error of a gradient or a product that CG bears without stalling
 _ITERATED = 1e-3  # the error of a step for a quadratic objective, whose iterative solves would spoil an exact one
 # The least errors of a step where a duality gap bounds them. For a quadratic objective it is what the solves leave, and
 # for any other about the factor by which Gauss-Newton converges at best.
