@@ -4,7 +4,7 @@ growth   each case on its full mesh, and on one with an eighth of the unknowns
 peers    a log coefficient on 48³ beside release c05ee47, and beside hIPPYlib as benchmarks/hippylib.py installs it
 unseen   the default beside other methods, on five problems that its estimate of cost was not drawn from
 
-Each run is a new process, and is timed from after its imports: mesh, forms and solve. A run of over a minute is made
+Each run is a new process, and is timed from after its imports: mesh, forms and solve. A run of over 20 s is made
 only once.
 """
 
@@ -25,7 +25,7 @@ from benchmarks.common import ROOT, Runs, alternate, measure, print_table, speed
 from benchmarks.hippylib import hippylib_python, run
 from benchmarks.scale_problems import CASES
 
-RELEASE, SHORT = "c05ee47", 60.0
+RELEASE, SHORT = "c05ee47", 20.0
 RIVALS = ["LowRank", "DataSpace", "Secant", "Shifted", "QuasiNewton", "Schwarz"]
 
 

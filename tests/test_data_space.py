@@ -66,6 +66,7 @@ PROBLEMS = {
     "total variation": lambda: posed(coefficient, bs.TotalVariation(smoothing=1.0)),
     "bounds": lambda: posed(lambda n: coefficient(n, unknown=bs.Field(map=bs.Box(-0.1, 0.1))), bs.H1(mass=1.0)),
     "a number beside the field": lambda: posed(with_number, {"k": bs.H1(mass=1.0)}, truth={"k": waves, "q": 2.0}),
+    "zones": lambda: posed(lambda n: coefficient(n, unknown=bs.Zones(lambda x: x[2] > 0.5)), bs.L2()),
     "tetrahedra": lambda: posed(lambda n: bs.Equation(shuffled(n), diffusion, **ENDS), bs.H1()),
     "experiments": lambda: posed(lambda n: coefficient(n, source=[0.0, 5.0]), bs.H1()),
     "elasticity": lambda: posed(lambda n: bs.Equation(cube(n), stress, **HELD), bs.H1(mass=1.0), 6, share=0.02),

@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 
 import backsolve as bs
+from backsolve.linalg.amg import level
 from backsolve.linalg.amg.block_cg import MultigridSolver
 from backsolve.linalg.amg.hierarchy import Hierarchy
 from backsolve.mesh import locate, quadrature
 from backsolve.mesh.mesh import Mesh
+from backsolve.parallel import threads
 from backsolve.physics.equation import state_solvers
 
 ENDS = {"dirichlet": {"bottom": 0.0, "top": 1.0}}
@@ -156,6 +158,35 @@ def test_an_indefinite_equation_falls_back_and_says_so(monkeypatch):
     monkeypatch.setattr(state_solvers.IterativeSolver, "_factors_fit", False)
     with pytest.raises(bs.SolveError, match=r"multigrid cannot solve .* factors would need"):
         make().solve()
+
+
+def test_a_far_guess_costs_no_accuracy(solvers):
+    forward, zero = EQUATIONS["boxes"](8)._forward, np.zeros(9**3)
+    wanted = forward.solve(zero)[0]
+    np.testing.assert_allclose(forward.solve(zero, *forward.solve(zero - 20.0))[0], wanted, atol=1e-10 * wanted.max())
+
+
+def test_multigrid_goes_on_where_the_next_factors_do_not_fit(monkeypatch):
+    monkeypatch.setattr(state_solvers, "prefers_multigrid", lambda *_: True)
+    forward, zero = EQUATIONS["boxes"](8)._forward, np.zeros(9**3)
+    wanted, near = forward.solve(zero)
+    near.each[0]._hand_over("multigrid converged slowly")
+    monkeypatch.setattr(state_solvers, "free_memory", lambda: 0.0)
+    np.testing.assert_allclose(forward.solve(zero, None, near)[0], wanted, atol=1e-10 * wanted.max())
+
+
+def test_sweeps_that_threads_share(solvers, monkeypatch):
+    def solve():
+        return bs.Equation(bs.grid((5, 5, 90)), diffusion, source=[1.0, 2.0], dirichlet={"top": 0.0}).solve(waves)
+
+    monkeypatch.setattr(level, "_LEAST_ENTRIES", 100)
+    found = []
+    for count in (1, 3):
+        monkeypatch.setattr(threads, "count", lambda count=count: count)
+        found.append(solve())
+        assert len(solvers[-1].hierarchy.finest._parts) == count
+    np.testing.assert_allclose(*found, rtol=1e-9)
+    assert solvers[1].iterations <= solvers[0].iterations + 1
 
 
 def test_a_singular_equation_is_named(solvers):

@@ -115,6 +115,11 @@ class AlgebraicMultigridCG(MultigridSolver):
             self._operator.true_residual(self._matrix, rhs, solution, residual, doubles)
             energy = doubles[PRODUCT] * doubles[SCALE] ** 2 / self._scale
         at_replacement = square = self._cycle(work, singles, doubles, update_residual=False)
+        if guess is not None and (square > energy).any():
+            # The goal would follow the error of a guess that is worse than none, so such a guess is dropped.
+            far = (square > energy) & (np.einsum("i...,i...->...", residual, residual) > 4.0)
+            if (far & guess.any(axis=0)).any():
+                return self._iterate(rhs, guess * ~far, transposed, tolerance, [direction, *work])
         goal = tolerance**2 * np.maximum(energy, square)
         for iteration in range(self.limit):
             if (np.abs(square) <= goal).all():

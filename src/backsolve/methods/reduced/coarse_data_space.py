@@ -71,7 +71,7 @@ def data_space_inverse(representers: Representers, level: DataSpaceLevel, weight
     coarse, precision, positions = _projected(representers, level.ratio)
     observation = (sparse.diags_array(representers.roots) @ coarse.observation).tocsr()
     data, states = observation.shape
-    width = min(max(_ENTRIES // states, WIDTH), 256)
+    width = min(max(_ENTRIES // max(states, 1), WIDTH), 256)
     if level.way == "data":
         half = cholesky(precision, positions).half_solve
         loads = np.empty((data, len(positions)))

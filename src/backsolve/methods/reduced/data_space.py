@@ -233,6 +233,8 @@ class DualModel(ProjectedModel):
         """A trust region's norm is close to R″, so its damping counts as so much more weight."""
         if not self._started:
             return self._begin, np.inf
+        if self.count == len(self._volumes):  # the subspace is the whole space, as for a few zones
+            return lambda: False, 0.0
         rank, count, roots, damped = self._rank, self.count, self._representers.roots, weight + damping
         duals, changes, coordinates = self._duals[:rank], self._changes[:count], self._coordinates[: rank + 1, :count]
         first = -weight / damped * coordinates[0]

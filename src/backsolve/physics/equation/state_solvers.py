@@ -126,7 +126,9 @@ class StateSolvers:
 
         basis, states, whole = self._basis, self._weak.states.every, self._basis.pattern.matrix(values)
         fields, diagonal = basis.field_of[self.order], whole.diagonal()[self.order]
-        if not (len(diagonal) and (diagonal > 0.0).all()):
+        if not len(diagonal):
+            raise NotConverged("every node has a Dirichlet value")
+        if not (diagonal > 0.0).all():
             raise NotConverged("its matrix has a diagonal entry that is not positive")
         scales = np.ones(len(diagonal))
         for state in states if len(states) > 1 else ():
@@ -182,10 +184,10 @@ class IterativeSolver:
         self._factor: Solver | None = None
         self._multigrid: MultigridSolver | None = None
         self._recalled: dict[tuple[int, bool], _Recalled] = {}
-        self._solves, self.failure = 0, ""
+        self._solves, self.failure, self._follows_factors = 0, "", near is not None and bool(near.failure)
         self.recalls = False
         """Whether to start from a combination of earlier solutions, as pays in time stepping."""
-        if near is not None and near.failure:
+        if near is not None and self._follows_factors and self._factors_fit:
             self._hand_over(near.failure)
             return
         from backsolve.linalg.amg.hierarchy import NotConverged
@@ -198,7 +200,8 @@ class IterativeSolver:
 
     @property
     def _factors_fit(self) -> bool:
-        return 2.0 * self._owner.estimates[0].bytes < free_memory()
+        """Whether there is room for them at an iterate and at a trial step, of which the first may be held already."""
+        return (1.2 if self._follows_factors else 2.2) * self._owner.estimates[0].bytes < free_memory()
 
     def _hand_over(self, failure: str) -> None:
         """Factor the matrix, or raise if there is no room for that."""
