@@ -78,14 +78,13 @@ class Mesh:
         """The inverse of each cell's Jacobian. One entry of all cells lies together in memory."""
         inverses = np.empty((self.dimension, self.dimension, len(self.cells)))
         for cells in self._batches():
-            adjugates, determinants = _adjugates(self._jacobians_of(cells))
-            np.divide(adjugates, determinants, out=inverses[:, :, cells])
+            inverses[:, :, cells] = _inverses(self._jacobians_of(cells))
         return inverses.transpose(2, 0, 1)
 
     @cached_property
     def volumes(self) -> Array:
         """The length, area or volume of each cell."""
-        determinants = np.concatenate([_adjugates(self._jacobians_of(cells))[1] for cells in self._batches()])
+        determinants = np.concatenate([_determinants(self._jacobians_of(cells)) for cells in self._batches()])
         return np.asarray(np.abs(determinants) * self.element.volume)
 
     @cached_property
@@ -145,16 +144,19 @@ class Mesh:
         return near[~np.isin(near, self._twins(near))]
 
 
-def _adjugates(matrices: Array) -> tuple[Array, Array]:
-    """The adjugates and the determinants of matrices of up to three rows, whose last axis counts them."""
-    size, adjugates = len(matrices), np.ones_like(matrices)
-    for i, j in np.ndindex(size, size):
-        if size == 2:
-            adjugates[j, i] = (-1) ** (i + j) * matrices[1 - i, 1 - j]
-        elif size == 3:
-            second, third = matrices[i - 2], matrices[i - 1]
-            adjugates[j, i] = second[j - 2] * third[j - 1] - second[j - 1] * third[j - 2]
-    return adjugates, (matrices[0] * adjugates[:, 0]).sum(axis=0)
+def _determinants(matrices: Array) -> Array:
+    """The determinants of matrices whose last axis counts them. In 3D, LAPACK would take seconds on a large mesh."""
+    if len(matrices) < 3:
+        return np.asarray(np.linalg.det(matrices.transpose(2, 0, 1)))
+    return np.asarray((matrices[0] * np.cross(matrices[1], matrices[2], axis=0)).sum(axis=0))
+
+
+def _inverses(matrices: Array) -> Array:
+    """The inverses of matrices whose last axis counts them. In 3D they come from Cramer's rule, for speed."""
+    if len(matrices) < 3:
+        return np.linalg.inv(matrices.transpose(2, 0, 1)).transpose(1, 2, 0)
+    adjugates = np.stack([np.cross(matrices[i - 2], matrices[i - 1], axis=0) for i in range(3)], axis=1)
+    return np.asarray(adjugates / (matrices[0] * adjugates[:, 0]).sum(axis=0))
 
 
 def grid(
