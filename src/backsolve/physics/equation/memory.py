@@ -5,10 +5,11 @@ from backsolve.linalg.solver_costs import SolverCost
 from backsolve.mesh.mesh import Mesh
 
 _PYTHON = 1e8  # for the modules and kernels that are yet to be loaded
-_CELL = 150.0  # for a cell's inverse Jacobian, its volume, and the places of its entries in the matrices
+_CELL = 120.0  # for a cell's inverse Jacobian, its volume, and the places of its entries in the matrices
 _FIELDS = 330.0  # for an unknown of each experiment, in the forty or so fields that Gauss-Newton holds
-_NODE = 1400.0  # for the regularizer's matrices and multigrid levels, and for the preconditioner's coarse grid
-_ENTRY = 44.0  # for an entry of the state's matrix: its pattern, its values and the derivative's, at two iterates
+_NODE = 900.0  # for the regularizer's matrices and multigrid levels
+_COARSE = 2000.0, 5e8  # for the preconditioner's coarse grid: for each vertex, and what its cost allows at most
+_ENTRY = 36.0  # for an entry of the state's matrix: its pattern, its values and the derivative's, at two iterates
 
 
 def least_bytes(mesh: Mesh, degree: int, experiments: int = 1, fields: float = 1.0, matrices: int = 1) -> float:
@@ -18,14 +19,18 @@ def least_bytes(mesh: Mesh, degree: int, experiments: int = 1, fields: float = 1
     """
     nodes = float(len(mesh.points) * degree**mesh.dimension)
     if mesh.dimension == 3:
-        return _PYTHON + _CELL * len(mesh.cells) + _NODE * len(mesh.points) + _FIELDS * nodes * fields * experiments
+        prior = _NODE * len(mesh.points) + min(_COARSE[0] * len(mesh.points), _COARSE[1])
+        return _PYTHON + _CELL * len(mesh.cells) + prior + _FIELDS * nodes * fields * experiments
     factors = (1000.0, 2400.0)[mesh.dimension - 1]
     return _PYTHON + 500.0 * len(mesh.cells) + nodes * fields * (matrices * fields * factors + _FIELDS * experiments)
 
 
 def solver_bytes(solver: SolverCost, entries: float, matrices: int) -> float:
-    """What the matrices of a 3D equation and their solvers take, at an iterate and at a trial step from it."""
-    return matrices * (2.0 * solver.bytes + _ENTRY * entries)
+    """What the matrices of a 3D equation and their solvers take, at an iterate and at a trial step from it.
+
+    Factors are held twice. Of multigrid, the iterate's is in use while the trial's has no work space yet.
+    """
+    return matrices * ((1.5 if solver.cycle else 2.0) * solver.bytes + _ENTRY * entries)
 
 
 def require_room(needed: float, mesh: Mesh, degree: int, experiments: int = 1, why: str = "") -> None:
