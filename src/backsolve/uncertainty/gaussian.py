@@ -31,7 +31,7 @@ def affordable(precision: Sparse, positions: Array) -> bool:
 
 
 def affordable_prior(penalty: Penalty, variable: Array, positions: Array) -> bool:
-    """The same for the regularizers' Hessian. That of a Matérn prior is formed only if its root is affordable."""
+    """Whether the regularizers' Hessian can be factored. A Matérn prior's is formed only if its root can be."""
     if not affordable(penalty.second_order(variable), positions):
         return False
     return not penalty.squared or affordable(penalty.hessian(variable).matrix, positions)

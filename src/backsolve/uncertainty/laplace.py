@@ -164,7 +164,7 @@ class Laplace(_Approximation):
         return self.prior.covariance(block) - modes @ (modes.T @ block / (1.0 + eigenvalues)[:, None])
 
     def variances(self) -> Array:
-        """Of each variable."""
+        """The posterior variance of each variable."""
         own = self.prior.variances() - self.informed.modes**2 @ (1.0 / (1.0 + self.informed.eigenvalues))
         mixed = self.of_proper(self.follow.T)
         diagonal_block = self.flat @ (self.follow @ mixed + self.root @ self.root.T)
@@ -215,7 +215,7 @@ class EstimatedLaplace(_Approximation):
         return np.asarray(self._update(prior, draw((len(self._shares), count))) + levels)
 
     def variances(self) -> Array:
-        """Of each variable."""
+        """The posterior variance of each variable."""
         modes, estimated = self.informed.modes, self.prior.variances(self._update, 1.0 - self.resolution())
         levels, exact = inner(modes, self.follow.T).T, np.empty(len(modes))
         for rows in row_chunks(modes):

@@ -83,7 +83,7 @@ class Matern:
 
 
 def _large_variances(root: Sparse, part: Part) -> Array:
-    """Those of the unscaled field: exact if the factor is affordable, and else estimated."""
+    """The variances of the unscaled field: exact if the factor is affordable, and else estimated."""
     if affordable(root, part.positions):
         precision = root @ sparse.diags_array(1.0 / part.volumes) @ root
         if affordable(precision, part.positions):

@@ -35,7 +35,7 @@ _THREADS = 2  # the most that solve at once, for each one's block takes as much 
 
 
 class UnfactoredGaussian:
-    """Of zero mean and the precision weight × matrix, on the free variables. Those with an empty row are zero.
+    """A Gaussian of zero mean and the precision weight × matrix. A free variable with an empty row is zero.
 
     The matrix is as `Penalty.second_order` gives it, so that of a Matérn prior is never formed.
     """
@@ -54,7 +54,7 @@ class UnfactoredGaussian:
             for piece in self._pieces
         ]
         self.dimension = len(self._lone) + sum(len(root.positions) for root in self._roots)
-        """Of the white noise that `draws` takes."""
+        """The number of entries in the white noise that `draws` takes."""
 
     def unheld(self) -> int | None:
         """A variable in a connected region whose level the precision does not see, if there is one."""

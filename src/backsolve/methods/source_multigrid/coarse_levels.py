@@ -25,7 +25,7 @@ _TOLERANCE = 1e-5
 
 
 def _with_loose_solves(problem: ReducedHessian) -> ReducedHessian:
-    """The same problem, whose equations are solved no more exactly than a preconditioner needs."""
+    """A copy of the problem whose equations are solved no more exactly than a preconditioner needs."""
     equations = replace(problem.source_problem.equations, tolerance=_TOLERANCE)
     return replace(problem, source_problem=replace(problem.source_problem, equations=equations))
 
