@@ -11,6 +11,7 @@ from backsolve.linalg import positive_definite
 from backsolve.linalg.direct.multifrontal import Factor, with_symmetric_pattern
 from backsolve.mesh.mesh import Mesh
 from backsolve.mesh.space import CellPart
+from backsolve.methods.reduced.regularizer_preconditioner import RegularizerPreconditioner
 from backsolve.uncertainty import gaussian
 
 POINTS = np.random.default_rng(0).uniform(0.05, 0.95, (40, 3))
@@ -156,13 +157,16 @@ def test_the_regularizers_solver_inverts_its_matrix(monkeypatch, regularizer, ch
     if change == "held":
         held, entries = random.random(len(diagonal)) < 0.2, matrix.tocoo()
         matrix.data[(held[entries.row] | held[entries.col]) & (entries.row != entries.col)] = 0.0
-    solver = regularizer_solver(penalty, matrix, objective.positions, 1e-8)
+    solver = regularizer_solver(penalty, matrix, 1e-8, False)
     rhs = random.standard_normal((len(diagonal), 5)) * [1.0, 1.0, 0.0, 1e-9, 1.0]
     expected = np.linalg.solve(matrix.toarray(), rhs)
     assert (np.abs(solver.solve(rhs) - expected) <= 1e-6 * np.abs(expected).max(axis=0)).all()
     assert np.abs(solver.solve(rhs[:, 0]) - expected[:, 0]).max() < 1e-6 * np.abs(expected[:, 0]).max()
     monkeypatch.undo()
-    assert isinstance(regularizer_solver(penalty, matrix, objective.positions, 1e-8), Factor)
+    small = RegularizerPreconditioner(objective)
+    small.update(objective.variables.start)
+    small.solve(rhs)
+    assert isinstance(small._solver, Factor)
 
 
 def test_a_large_matern_term_is_the_small_one(monkeypatch):

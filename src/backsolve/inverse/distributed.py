@@ -1,19 +1,28 @@
-"""One response from the experiments of several MPI ranks.
+"""One response from the experiments or the subdomains of several MPI ranks.
 
-The predicted data are a sum over experiments, and so is every derivative of them. Each rank solves for its
-experiments, the parts are added, and all ranks go on with the same numbers. So no method knows of ranks.
+The predicted data are a sum over experiments or subdomains, and so is every derivative of them. Each rank solves for
+its own, the parts are added, and all ranks go on with the same numbers. So no method knows of ranks.
 """
 
 import zlib
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, is_dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from scipy import sparse
 
-from backsolve.arrays import Array, Operator
-from backsolve.inverse.model import DenseSensitivity, HasCoverage, Model, Response, Sampling, SecondOrder
+from backsolve.arrays import Array, Operator, Sparse
+from backsolve.inverse.model import (
+    CoarseSensitivity,
+    DenseSensitivity,
+    HasCoverage,
+    Model,
+    Response,
+    Sampling,
+    SecondOrder,
+)
+from backsolve.mesh.space import Part
 from backsolve.parallel import ranks
 
 
@@ -27,18 +36,22 @@ class LocalModel:
     """Arrays and text, besides the sampling, that must be the same on all ranks."""
     by_rows: bool = False
     """Whether its dense sensitivity is its portion of the rows, and not a term of the sum."""
+    by_domain: bool = False
+    """Whether it is a subdomain, whose responses give the coarse sensitivity, the notes and the states of the whole."""
+    parts: Mapping[str, Part] | None = None
+    """What stands in for some unknowns while their regularizers are assembled, so that the ranks share that work."""
 
 
 @runtime_checkable
 class Distributable(Protocol):
-    """A model with several experiments. A response's `coverage` is that of the whole."""
+    """A model with several experiments or a large domain. A response's `coverage` is that of the whole."""
 
     def local_model(self, sampling: Sampling) -> LocalModel | None:
-        """For this rank's `ranks.local_range` of them. None, on all ranks, if there is nothing to split."""
+        """This rank's experiments or subdomain. None, on all ranks, if there is nothing to split."""
 
 
-def distributed_respond(model: Model, sampling: Sampling, start: Array) -> Callable[[Array, Any], Response] | None:
-    """What takes the place of `model.respond` on several ranks; None if each must do all the work."""
+def distributed_model(model: Model, sampling: Sampling, start: Array) -> LocalModel | None:
+    """The sum of the ranks' local models, which takes the place of `model.respond`; None if each does all the work."""
     ranks.agree(f"{len(sampling.values)} data with the checksum {_checksum((sampling.values, sampling.sd)):08x}")
     ranks.agree(f"{len(start)} unknowns whose start has the checksum {_checksum(start):08x}")
     part = model.local_model(sampling) if isinstance(model, Distributable) else None
@@ -54,9 +67,10 @@ def distributed_respond(model: Model, sampling: Sampling, start: Array) -> Calla
             else:
                 local = part.respond(parameter, previous.local if isinstance(previous, SummedResponse) else None)
         second_order = all(ranks.allgather(isinstance(local, SecondOrder)))
-        return (_SummedSecondOrder if second_order else SummedResponse)(local, len(parameter), part.by_rows)
+        kind = _SummedDomains if part.by_domain else _SummedSecondOrder if second_order else SummedResponse
+        return kind(local, len(parameter), part.by_rows)
 
-    return respond
+    return replace(part, respond=respond)
 
 
 def _checksum(value: Any, running: int = 0) -> int:
@@ -139,6 +153,23 @@ class _SummedSecondOrder(SummedResponse):
             change,
             lambda: local(change, lambda data: misfit_hessian(ranks.allreduce(data, "a product J v"))),
         )
+
+
+class _SummedDomains(_SummedSecondOrder):
+    """A sum of the responses of subdomains."""
+
+    local: Any
+
+    def projected(self, lines: Sequence[Array], variables: Sparse) -> CoarseSensitivity | None:
+        with ranks.together("a coarse grid"):
+            found: CoarseSensitivity | None = self.local.projected(lines, variables)
+        return found
+
+    def notes(self) -> tuple[str, ...]:
+        return tuple(self.local.notes())
+
+    def states(self) -> dict[str, Array]:
+        return dict(self.local.states())
 
 
 class _EmptyResponse:

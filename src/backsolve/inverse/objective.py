@@ -9,7 +9,7 @@ import numpy as np
 
 from backsolve.arrays import Array, Mask, Operator
 from backsolve.errors import InputError, SolveError
-from backsolve.inverse.distributed import SummedResponse, distributed_respond
+from backsolve.inverse.distributed import SummedResponse, distributed_model
 from backsolve.inverse.maps import Parameterization, by_part, gather
 from backsolve.inverse.misfit import Misfit
 from backsolve.inverse.model import (
@@ -34,7 +34,7 @@ _BLOCK_ENTRIES = 2**23  # of the states that are solved for together
 class Objective:
     """J(p) = misfit(d(m(p))) + weight × R(p) on the free variables p. It keeps the one count of PDE solves.
 
-    Under MPI the ranks divide the experiments among them, unless `distributed` is false.
+    Under MPI the ranks divide the experiments or the domain among them, unless `distributed` is false.
     """
 
     def __init__(self, problem: Problem, distributed: bool = True) -> None:
@@ -55,16 +55,17 @@ class Objective:
         threshold = HUBER_THRESHOLD if problem.robust else None
         relative = observations.relative if self._joint is None else self._joint.relative
         self.misfit = Misfit(self.sampling, relative, threshold)
-        self.penalty = Penalty(problem.regularizer, self.variables, self.model.start)
+        self.collective = distributed and ranks.count() > 1
+        """Whether other ranks work on this objective in step, and so can share any of its work."""
+        self._distributed = distributed_model(self.model, self.sampling, start) if self.collective else None
+        shared = None if self._distributed is None else self._distributed.parts
+        self.penalty = Penalty(problem.regularizer, self.variables, self.model.start, shared)
         self.volumes = self.space.volumes[self.variables.free]
         self.positions = self.space.positions[self.variables.free]
         self._ranges: dict[str, tuple[float, float]] = by_part(self.space, problem.plausible)
         for limits in self._ranges.values():
             if np.shape(limits) != (2,) or not limits[0] < limits[1]:
                 raise InputError(f"plausible is a range (low, high), not {limits}")
-        self._distributed_respond = (
-            distributed_respond(self.model, self.sampling, start) if distributed and ranks.count() > 1 else None
-        )
         self.solves = 0
         """A forward, linearized or adjoint solve counts one, for all experiments together."""
 
@@ -72,8 +73,8 @@ class Objective:
     def structure(self) -> Structure | None:
         """The model's sizes and kind, if it tells them."""
         told = self.model.structure() if isinstance(self.model, Structured) else None
-        if told is not None and self._distributed_respond is not None:
-            return replace(told, fields=0.0)  # a sum over the ranks has no coarse grid
+        if told is not None and self._distributed is not None and not self._distributed.by_domain:
+            return replace(told, fields=0.0)  # a sum over the ranks' experiments has no coarse grid
         return told
 
     @property
@@ -88,8 +89,8 @@ class Objective:
 
     def respond(self, parameter: Array, previous: Response | None) -> Response:
         """The model's response to m, summed over the ranks."""
-        if self._distributed_respond is not None:
-            return self._distributed_respond(parameter, previous)
+        if self._distributed is not None and self._distributed.respond is not None:
+            return self._distributed.respond(parameter, previous)
         return self.model.respond(parameter, self.sampling, previous)
 
     def gather_variable(self, variable: Array) -> Array:

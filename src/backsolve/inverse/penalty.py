@@ -74,9 +74,16 @@ class Penalty:
     """R(p) = Σ R_name(p_name − reference), the sum of the unknowns' regularizers."""
 
     def __init__(
-        self, regularizer: Regularizer | Mapping[str, Regularizer] | None, variables: Parameterization, typical: Array
+        self,
+        regularizer: Regularizer | Mapping[str, Regularizer] | None,
+        variables: Parameterization,
+        typical: Array,
+        shared: Mapping[str, Part] | None = None,
     ) -> None:
-        """Without a reference, a mapped unknown is drawn to the median of `typical`, whatever its unit."""
+        """Without a reference, a mapped unknown is drawn to the median of `typical`, whatever its unit.
+
+        The regularizers of the unknowns in `shared` are bound to those parts, which assemble with other ranks.
+        """
         self._variables, self._space = variables, variables.space
         self._terms: dict[str, Term] = {}
         self.families: dict[str, PriorFamily] = {}
@@ -91,7 +98,7 @@ class Penalty:
             if isinstance(described, Learned) and (family := described.family(part)) is not None:
                 self.families[name] = family
                 self.set_hyperparameters({name: family.mean})
-            elif (term := described.bind(part)) is not None:
+            elif (term := described.bind((shared or {}).get(name, part))) is not None:
                 self._terms[name] = term
             if described.reference is not None:
                 reference = on_points(described.reference, part.points, "the reference")

@@ -26,16 +26,14 @@ class Inverse(Protocol):
         """Solve for a vector, or for any number of columns."""
 
 
-def regularizer_solver(penalty: Penalty, matrix: Sparse, positions: Array, tolerance: float) -> Inverse:
-    """A solver for R″ on the free variables: a Cholesky `Factor` if it is small, and else one for each unknown.
+def regularizer_solver(penalty: Penalty, matrix: Sparse, tolerance: float, shared: bool) -> Inverse:
+    """A solver for R″ on the free variables that is too large to factor, made of one for each unknown.
 
     The matrix is positive definite, has a symmetric pattern, and does not couple different unknowns. It may differ from
     R″ by a factor, by a diagonal, and by variables that are cut off from the others. `tolerance` is the relative error
-    that an iterative solve may leave.
+    that an iterative solve may leave. If `shared`, all ranks make the solver and use it in step, and divide its work.
     """
-    if (pattern := PositiveDefinitePattern(matrix, positions, tolerance)).direct:
-        return pattern.solver(matrix)
-    return _ByUnknown(matrix, [(p.group, _block_solver(p, matrix, tolerance)) for p in penalty.pieces(matrix)])
+    return _ByUnknown(matrix, [(p.group, _block_solver(p, matrix, tolerance, shared)) for p in penalty.pieces(matrix)])
 
 
 class _ByUnknown:
@@ -58,10 +56,14 @@ def restricted(matrix: Sparse, kept: Indices) -> Sparse:
     return matrix if len(kept) == matrix.shape[0] else matrix[kept][:, kept]
 
 
-def second_order_solver(matrix: Sparse, positions: Array, tolerance: float) -> Operator:
+def second_order_solver(matrix: Sparse, positions: Array, tolerance: float, shared: bool = False) -> Operator:
     """The inverse of a matrix that multigrid suits."""
     if PositiveDefinitePattern(matrix, positions, tolerance).direct:
         matrix = with_symmetric_pattern(matrix)
+    elif shared:
+        from backsolve.linalg.shared_solvers import SharedMultigrid
+
+        return SharedMultigrid(matrix, positions, tolerance).solve
     return PositiveDefinitePattern(matrix, positions, tolerance).solver(matrix).solve
 
 
@@ -74,20 +76,22 @@ def extended(block: Array, group: Indices, size: int) -> Array:
     return whole
 
 
-def piece_solver(piece: Piece, matrix: Sparse, tolerance: float) -> Operator:
+def piece_solver(piece: Piece, matrix: Sparse, tolerance: float, shared: bool = False) -> Operator:
     """The inverse of one piece's block of `Penalty.second_order`, or of its own term's matrix if that is squared."""
     if (term := piece.squared) is None:
-        return second_order_solver(restricted(matrix, piece.group), piece.part.positions[piece.entries], tolerance)
+        return second_order_solver(
+            restricted(matrix, piece.group), piece.part.positions[piece.entries], tolerance, shared
+        )
     if len(piece.entries) == len(term.mass):
         return _through_roots(piece, 1.0, tolerance)
     product = partial(_block_product, term.gradient, piece.entries, len(term.mass))
     return partial(_flexible_cg, product, _through_roots(piece, 1.0, _INNER), tolerance)
 
 
-def _block_solver(piece: Piece, matrix: Sparse, tolerance: float) -> Operator:
+def _block_solver(piece: Piece, matrix: Sparse, tolerance: float, shared: bool) -> Operator:
     """The inverse of one piece's block of the matrix itself. A random vector tells whether the roots are exact."""
     if (term := piece.squared) is None:
-        return piece_solver(piece, matrix, tolerance)
+        return piece_solver(piece, matrix, tolerance, shared)
     product = partial(_block_product, matrix.dot, piece.group, matrix.shape[0])
     probe = np.random.default_rng(0).standard_normal(len(piece.group))
     image, own = product(probe), _block_product(term.gradient, piece.entries, len(term.mass), probe)
@@ -95,8 +99,8 @@ def _block_solver(piece: Piece, matrix: Sparse, tolerance: float) -> Operator:
     # The margin is that of rounding, for a shift that matters to the smooth modes is tiny beside the diagonal.
     same = (np.abs(image - factor * own) <= 1e-12 * matrix.diagonal()[piece.group]).all()
     if same and len(piece.entries) == len(term.mass):
-        return _through_roots(piece, factor, tolerance)
-    return partial(_flexible_cg, product, _through_roots(piece, factor, _INNER), tolerance)
+        return _through_roots(piece, factor, tolerance, shared)
+    return partial(_flexible_cg, product, _through_roots(piece, factor, _INNER, shared), tolerance)
 
 
 def _block_product(product: Operator, group: Indices, size: int, block: Array) -> Array:
@@ -104,12 +108,12 @@ def _block_product(product: Operator, group: Indices, size: int, block: Array) -
     return np.asarray(product(extended(block, group, size))[group])
 
 
-def _through_roots(piece: Piece, factor: float, tolerance: float) -> Operator:
+def _through_roots(piece: Piece, factor: float, tolerance: float, shared: bool = False) -> Operator:
     """S⁻¹ A⁻¹ M A⁻¹ S⁻¹ / factor, each restricted to the piece."""
     assert piece.squared is not None
     operator, positions = restricted(piece.squared.operator, piece.entries), piece.part.positions[piece.entries]
     mass, scale = piece.squared.mass[piece.entries] / factor, piece.squared.scale[piece.entries]
-    solve = second_order_solver(operator, positions, tolerance)
+    solve = second_order_solver(operator, positions, tolerance, shared)
 
     def inverse(rhs: Array) -> Array:
         half = solve((rhs.T / scale).T)

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from backsolve.arrays import Array, Indices, Sparse
 from backsolve.parallel import threads
+from backsolve.parallel.domain_sums import DomainSums
 
 _PIECE = 2**19  # entries of a restriction that are multiplied at once, which bounds the intermediate product
 _ON_LINE = 1e-9  # of a cell: a point this near a grid line lies on it
@@ -99,15 +100,19 @@ def galerkin(left: Sparse, matrix: Sparse, right: Sparse) -> Sparse:
     return sparse.vstack(parts, format="csr")
 
 
-def prolongation_of_fields(lines: Sequence[Array], points: Array, fields: Indices) -> tuple[Sparse, Array]:
+def prolongation_of_fields(
+    lines: Sequence[Array], points: Array, fields: Indices, sums: DomainSums | None = None
+) -> tuple[Sparse, Array]:
     """Interpolation from the grid for each field by itself, and the grid indices of each coarse unknown.
 
-    A point of the field −1 gets a row of zeros.
+    A point of the field −1 gets a row of zeros. With `sums`, the coarse unknowns are those of all ranks' points.
     """
+    each = (sums or DomainSums()).each
     blocks, positions = [sparse.csr_array((len(points), 0))], [np.empty((0, len(lines)))]
-    for field in np.flatnonzero(np.bincount(fields + 1)[1:]):
+    for field in np.unique(np.concatenate(each(np.flatnonzero(np.bincount(fields + 1)[1:])))):
         own = fields == field
-        matrix, kept = prolongation_from_grid(lines, points[own])
+        kept = np.unique(np.concatenate(each(nearest_nodes(lines, points[own]))))
+        matrix = prolongation_from_grid(lines, points[own], kept)[0]
         starts = matrix.indptr[np.append(0, np.cumsum(own))]
         blocks.append(sparse.csr_array((matrix.data, matrix.indices, starts), shape=(len(points), len(kept))))
         positions.append(np.transpose(node_indices(lines, kept)))

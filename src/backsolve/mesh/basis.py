@@ -92,7 +92,7 @@ class Basis:
         if axis is None:
             weights = self.element.values(reference)
         else:
-            inverse_jacobian = self.mesh.inverse_jacobians[cells, :, axis]
+            inverse_jacobian = self.mesh.inverse_jacobians_of(cells)[:, :, axis]
             weights = np.einsum("pa,apn->pn", inverse_jacobian, self.element.gradients(reference))
         indptr = np.arange(0, weights.size + 1, weights.shape[1])
         weights[np.abs(weights) < 1e-13 * np.abs(weights).max(axis=1, keepdims=True)] = 0.0

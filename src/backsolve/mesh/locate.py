@@ -67,7 +67,7 @@ def nearest_cells(mesh: Mesh, points: Array) -> tuple[Indices, Mask]:
 def _reference(mesh: Mesh, cells: Indices, points: Array) -> tuple[Array, Array]:
     """The points' reference coordinates in these cells, and how far they lie outside them."""
     offsets = points - mesh.points[mesh.cells[cells, 0]]
-    reference = np.einsum("...ab,...b->...a", mesh.inverse_jacobians[cells], offsets)
+    reference = np.einsum("...ab,...b->...a", mesh.inverse_jacobians_of(cells), offsets)
     top = reference.max(axis=-1) if mesh.element.box else reference.sum(axis=-1)
     return reference, np.maximum(top - 1.0, -reference.min(axis=-1))
 

@@ -62,7 +62,7 @@ class Mesh:
     def _batches(self) -> list[slice]:
         return [slice(first, first + _BATCH) for first in range(0, max(len(self.cells), 1), _BATCH)]
 
-    def _jacobians_of(self, cells: slice) -> Array:
+    def _jacobians_of(self, cells: Indices | slice) -> Array:
         """The Jacobians of some cells, with the cells last: (dimension, dimension, cells)."""
         slopes = self.element.gradients(Element(self.dimension, self.element.box, 0).nodes)[:, 0]
         corners = np.ascontiguousarray(self.points.take(self.cells[cells].T, axis=0).transpose(2, 0, 1), dtype=float)
@@ -80,6 +80,13 @@ class Mesh:
         for cells in self._batches():
             inverses[:, :, cells] = _inverses(self._jacobians_of(cells))
         return inverses.transpose(2, 0, 1)
+
+    def inverse_jacobians_of(self, cells: Indices | slice) -> Array:
+        """Those of some cells, in an array of any shape. A few are found without those of all, which are large."""
+        if isinstance(cells, slice) or "inverse_jacobians" in vars(self) or not 0 < 8 * cells.size < len(self.cells):
+            return np.asarray(self.inverse_jacobians[cells])
+        inverses = np.ascontiguousarray(_inverses(self._jacobians_of(cells.ravel())).transpose(2, 0, 1))
+        return inverses.reshape(*cells.shape, self.dimension, self.dimension)
 
     @cached_property
     def volumes(self) -> Array:
@@ -109,7 +116,7 @@ class Mesh:
     def facet_normals(self, facets: Indices) -> Array:
         """Each facet's outward normal, times its area (Nanson's formula)."""
         cells, sides = self.split_facets(facets)
-        turned = np.einsum("fa,fab->fb", self.element.facet_normals[sides], self.inverse_jacobians[cells])
+        turned = np.einsum("fa,fab->fb", self.element.facet_normals[sides], self.inverse_jacobians_of(cells))
         return np.asarray(turned * (self.volumes[cells] / self.element.volume)[:, None])
 
     @cached_property

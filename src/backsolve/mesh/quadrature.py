@@ -49,11 +49,14 @@ class Quadrature:
         self.mesh, self.cells, self.reference, self.normals = mesh, cells, reference, normals
         self._shares, self._sizes = shares, np.ones((len(shares), 1)) if sizes is None else sizes[:, None]
         self.shape, self.rows = (len(self._sizes), shares.shape[1]), slice(None)
-        self._inverse_jacobians = mesh.inverse_jacobians[cells]
         self._tables: dict[Element, list[Array]] = {}
         self._joined: dict[tuple[Any, ...], Array] = {}
         """The tables of element matrices that are the same in all cells, by their elements and components."""
         self._per_field = 1 + mesh.dimension
+
+    @cached_property
+    def _inverse_jacobians(self) -> Array:
+        return self.mesh.inverse_jacobians_of(self.cells)
 
     @classmethod
     def on_cells(cls, mesh: Mesh, order: int, cells: Indices | slice = slice(None)) -> "Quadrature":
@@ -91,7 +94,9 @@ class Quadrature:
             rule.__dict__.pop(name, None)
         rule.mesh, rule.cells, rule.normals = mesh, cells, None if self.normals is None else self.normals[rows]
         rule.reference, rule._shares = (a if len(a) == 1 else a[rows] for a in (self.reference, self._shares))
-        rule._sizes, rule._inverse_jacobians = self._sizes[rows], self._inverse_jacobians[rows]
+        rule._sizes = self._sizes[rows]
+        if "_inverse_jacobians" in vars(self):  # else a subdomain would need those of the whole mesh
+            rule._inverse_jacobians = self._inverse_jacobians[rows]
         rule.shape = len(rule._sizes), self.shape[1]
         if len(self.reference) > 1:
             rule._tables, rule._joined = {}, {}

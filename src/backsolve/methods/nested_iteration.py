@@ -26,12 +26,12 @@ def coarse_step(start: Point, method: Method, rule: Rule) -> tuple[Point, Step] 
     """The point that the coarse solution gives, and the step to it. None if there is none, or if it is no lower."""
     objective = start.objective
     model, variables = objective.model, objective.variables
-    if not (isinstance(model, Coarsens) and isinstance(rule, Fixed | Discrepancy)) or ranks.count() > 1:
+    if not (isinstance(model, Coarsens) and isinstance(rule, Fixed | Discrepancy)):
         return None
     if not objective.penalty or objective.quadratic or not np.array_equal(start.variable, variables.start):
         return None
     try:
-        with phase("Solving on a coarser mesh"):
+        with phase("Solving on a coarser mesh"), ranks.together("a coarser mesh"):
             if (level := model.coarsened()) is None:
                 return None
             coarse = Objective(replace(objective.problem, model=level.model))

@@ -8,7 +8,10 @@ residual and an iterate is just a sum over the ranks, and only a residual's norm
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import numpy as np
+
 from backsolve.arrays import Array
+from backsolve.parallel import ranks
 
 
 class DomainSums:
@@ -24,6 +27,19 @@ class DomainSums:
         """The minimum over the ranks, entry by entry."""
         return values
 
+    def most(self, values: Any) -> Array:
+        """The maximum over the ranks, entry by entry."""
+        return -self.least(-np.asarray(values, dtype=float))
+
+    def each(self, value: Any) -> list[Any]:
+        """Every rank's value, in the order of the ranks."""
+        return [value]
+
+    def added(self, terms: Any) -> Any:
+        """The sum of the ranks' sparse matrices."""
+        first, *others = self.each(terms)
+        return sum(others, first)
+
     def collect(self, terms: Array) -> Array:
         """Assemble a residual: the sum of the ranks' terms, in every copy of an unknown."""
         return terms
@@ -35,3 +51,21 @@ class DomainSums:
     def together(self) -> AbstractContextManager[None]:
         """A block in which an error on one rank is raised on all."""
         return nullcontext()
+
+
+class RankSums(DomainSums):
+    """The reductions over all ranks that need no numbering of the unknowns."""
+
+    whole = False
+
+    def sum(self, value: Any) -> float:
+        return float(ranks.allreduce(np.array([value], dtype=float), "a number")[0])
+
+    def least(self, values: Array) -> Array:
+        return np.asarray(-ranks.largest(np.array(np.negative(values), dtype=float)))
+
+    def each(self, value: Any) -> list[Any]:
+        return ranks.allgather(value)
+
+    def together(self) -> AbstractContextManager[None]:
+        return ranks.together()

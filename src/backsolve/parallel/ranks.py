@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from math import prod
 from time import sleep
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -19,7 +20,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from backsolve.errors import InputError, SolveError
 
 if TYPE_CHECKING:
-    from backsolve.arrays import Array
+    from backsolve.arrays import Array, Indices
     from backsolve.parallel.lockstep import Lockstep
 
 Value = TypeVar("Value")
@@ -265,6 +266,41 @@ def allgather(value: Value) -> list[Value]:
         return [value]
     step.synchronize("a message for all")
     return list(step.comm.allgather(value))
+
+
+def alltoall(values: list[Value]) -> list[Value]:
+    """Send each rank its value from the list, and receive one from each."""
+    if (step := _step()) is None:
+        return values
+    step.synchronize("a message for each")
+    return list(step.comm.alltoall(values))
+
+
+def largest(part: Any) -> Any:
+    """Put the maximum over the ranks in place of a contiguous array."""
+    if (step := _step()) is not None:
+        step.synchronize(f"a maximum of shape {part.shape}")
+        step.wait(step.comm.Iallreduce(step.mpi.IN_PLACE, part, step.mpi.MAX), part.nbytes)
+    return part
+
+
+def add_up(part: "Array") -> "Array":
+    """Put the sum over the ranks in place of a contiguous array. There is no handshake."""
+    assert _lockstep is not None
+    _lockstep.wait(_lockstep.comm.Iallreduce(_lockstep.mpi.IN_PLACE, part), part.nbytes)
+    return part
+
+
+def exchange(rows: "Array", sent: "Indices", received: "Indices") -> "Array":
+    """Send the ranks so many of the rows each, in order, and receive so many from each. There is no handshake."""
+    import numpy as np
+
+    assert _lockstep is not None
+    rows, found = np.ascontiguousarray(rows), np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+    size, byte = rows.itemsize * prod(rows.shape[1:]), _lockstep.mpi.BYTE
+    request = _lockstep.comm.Ialltoallv([rows, (size * sent, None), byte], [found, (size * received, None), byte])
+    _lockstep.wait(request, rows.nbytes + found.nbytes)
+    return found
 
 
 def write_once(path: str | os.PathLike[str], write: Callable[[], None]) -> None:

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -17,11 +17,22 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _PREFIX = "backsolve-worker"
+_ALONE: ContextVar[bool] = ContextVar("alone", default=False)
 
 
 def count() -> int:
     """The number of threads: BACKSOLVE_THREADS, else the cores that this process may use, less those of other ranks."""
-    return _count(ranks.threads())
+    return 1 if _ALONE.get() else _count(ranks.threads())
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Keep all work on the calling thread, as work must that exchanges messages with other ranks."""
+    token = _ALONE.set(True)
+    try:
+        yield
+    finally:
+        _ALONE.reset(token)
 
 
 @cache

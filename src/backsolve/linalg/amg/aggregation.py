@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from backsolve.arrays import Array, Indices, Mask, Sparse
-from backsolve.parallel import threads
+from backsolve.parallel import ranks, threads
+from backsolve.parallel.halo import Halo
 
 _CLOSE = 1.9  # times the distance to the nearest node, which takes in the corners of a cube but no stretched side
 _JUMP = 30.0  # the ratio of two nodes' stiffnesses from which they are kept apart
@@ -29,24 +30,37 @@ class NearNullSpace:
     points: Array
 
     def of(self, chosen: Mask) -> "NearNullSpace":
-        """The same modes on some of the unknowns."""
+        """Restrict the modes to some of the unknowns."""
         used, nodes = np.unique(self.nodes[chosen], return_inverse=True)
         return NearNullSpace(self.modes[chosen], nodes, self.points[used])
 
+    def gathered(self) -> "NearNullSpace":
+        """Join the modes of all ranks."""
+        parts = ranks.allgather(self)
+        firsts = np.cumsum([0, *(len(each.points) for each in parts)])
+        nodes = np.concatenate([each.nodes + first for each, first in zip(parts, firsts, strict=False)])
+        return NearNullSpace(
+            np.vstack([each.modes for each in parts]), nodes, np.vstack([each.points for each in parts])
+        )
 
-def smoothed_aggregation(matrix: Sparse, space: NearNullSpace, always: bool) -> tuple[Sparse, NearNullSpace] | None:
-    """The prolongation for a symmetric matrix, and the modes on the coarse level.
+
+def smoothed_aggregation(
+    matrix: Sparse, space: NearNullSpace, always: bool, halo: Halo
+) -> tuple[Sparse, NearNullSpace, Halo] | None:
+    """The prolongation for a symmetric matrix, and the modes and rows of the coarse level. No aggregate spans ranks.
 
     Stretched cells give small aggregates, whose coarse matrix would be denser than this one. Unless it is wanted
     `always`, the result is then None.
     """
     aggregates, count = _aggregates(matrix, space)
-    if not always and count * _FEWEST > len(space.points):
+    if not always and halo.sum(count * _FEWEST - len(space.points)) > 0:
         return None
     members = _membership(aggregates, count)
     points = (members @ space.points) / members.sum(axis=1)[:, None]
     tentative, modes, nodes = _tentative(space.modes, aggregates[space.nodes], count)
-    inverse = 1.0 / matrix.diagonal()
+    coarse, inverse = halo.divided(len(modes)), 1.0 / matrix.diagonal()
+    entries = tentative.data, tentative.indices + coarse.first, tentative.indptr
+    tentative = halo.extended_rows(sparse.csr_array(entries, shape=(halo.own, coarse.total)))
     vector = np.random.default_rng(0).standard_normal(len(inverse))
     for _ in range(_POWER_STEPS):
         vector /= np.linalg.norm(vector)
@@ -58,8 +72,8 @@ def smoothed_aggregation(matrix: Sparse, space: NearNullSpace, always: bool) -> 
         image.data *= np.repeat(damping[rows], np.diff(image.indptr))
         return tentative[rows] + image
 
-    parts = threads.each(smoothed, threads.chunks(len(inverse), least=1000))
-    return sparse.vstack(parts, format="csr"), NearNullSpace(modes, nodes, points)
+    parts = threads.each(smoothed, threads.chunks(halo.own, least=1000))
+    return sparse.vstack(parts, format="csr"), NearNullSpace(modes, nodes, points), coarse
 
 
 def _membership(groups: Indices, count: int) -> Sparse:
@@ -73,7 +87,7 @@ def _aggregates(matrix: Sparse, space: NearNullSpace) -> tuple[Indices, int]:
     from pyamg.aggregation import standard_aggregation
 
     count = len(space.points)
-    members = _membership(space.nodes, count)
+    members = _membership(np.pad(space.nodes, (0, matrix.shape[0] - len(space.nodes)), constant_values=-1), count)
     _, firsts = np.unique(space.nodes, return_index=True)
     graph = (_membership(space.nodes[firsts], count) @ abs(matrix[firsts]) @ members.T).tocoo()
     rows, columns = (each[graph.row != graph.col] for each in (graph.row, graph.col))

@@ -103,7 +103,9 @@ class AlgebraicMultigridCG(MultigridSolver):
         """On the finest level, the right-hand side and the solution of the cycle are CG's r and z."""
         lane, direction, (residual, z), work = rhs.shape[1:], work[0], work[1], work[1:]
         solution, singles, doubles = zeros(rhs.shape, float), np.zeros((5, *lane), np.float32), np.zeros((5, *lane))
+        halo = self.hierarchy.halo
         sweeps.squared_norm(rhs, doubles)
+        doubles[PRODUCT] = halo.sum(doubles[PRODUCT])
         if not np.isfinite(doubles).all():
             raise SolveError("a right-hand side is not finite")
         doubles[SCALE] = ratio(1.0, np.sqrt(doubles[PRODUCT]))
@@ -117,8 +119,8 @@ class AlgebraicMultigridCG(MultigridSolver):
         at_replacement = square = self._cycle(work, singles, doubles, update_residual=False)
         if guess is not None and (square > energy).any():
             # The goal would follow the error of a guess that is worse than none, so such a guess is dropped.
-            far = (square > energy) & (np.einsum("i...,i...->...", residual, residual) > 4.0)
-            if (far & guess.any(axis=0)).any():
+            far = (square > energy) & (halo.sum(np.einsum("i...,i...->...", residual, residual)) > 4.0)
+            if (far & halo.any(guess.any(axis=0))).any():
                 return self._iterate(rhs, guess * ~far, transposed, tolerance, [direction, *work])
         goal = tolerance**2 * np.maximum(energy, square)
         for iteration in range(self.limit):

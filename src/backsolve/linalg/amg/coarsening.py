@@ -12,6 +12,7 @@ from backsolve.arrays import Array, Indices, Mask, Sparse
 from backsolve.kernels.cache import kernel
 from backsolve.kernels.simd import rows_of
 from backsolve.parallel import threads
+from backsolve.parallel.halo import Halo
 
 _STRONG = 0.25
 _PARENTS = 6  # of an unknown, as many as a node of a cubic grid has neighbours; fewer break its symmetry
@@ -19,28 +20,33 @@ _STRETCHED = 0.15  # of the diagonal, which a positive entry reaches in a box ab
 _FINE, _UNDECIDED = -1, -2
 
 
-def classical_interpolation(matrix: Sparse) -> tuple[Sparse, Mask]:
-    """The prolongation P from one level coarser, with at most _PARENTS entries in a row, and the unknowns that stay."""
-    size = matrix.shape[0]
+def classical_interpolation(matrix: Sparse, halo: Halo) -> tuple[Sparse, Mask, Halo]:
+    """The prolongation P from one level coarser, the unknowns that stay, and the rows of that level.
+
+    A row of P has at most _PARENTS entries. Each rank chooses among its own unknowns, and interpolates from all.
+    """
+    size, own = matrix.shape[0], halo.own
     rows = rows_of(matrix)
-    thresholds, diagonal, number = np.empty(size), np.empty(size), np.empty(size, dtype=np.int32)
+    thresholds, diagonal, number = np.empty(size), np.empty(size), np.full(size, _FINE, dtype=np.int32)
     _strength_thresholds(*rows, thresholds, diagonal)
     ranks = 2 * int(np.diff(matrix.indptr).max()) + 2
-    count = _choose_coarse(*rows, thresholds, number, np.zeros((size + ranks, 3), dtype=np.int32))
-    columns, weights = np.zeros((size, _PARENTS), dtype=np.int32), np.zeros((size, _PARENTS))
+    coarse = halo.divided(_choose_coarse(*rows, thresholds, own, number, np.zeros((size + ranks, 3), dtype=np.int32)))
+    chosen = number[:own] >= 0
+    number = halo.extended(number[:own] + np.int32(coarse.first) * chosen)
+    columns, weights = np.zeros((own, _PARENTS), dtype=np.int32), np.zeros((own, _PARENTS))
 
     def interpolate(rows_chunk: slice) -> None:
         work = np.full(size, -1, dtype=np.int32), np.empty(size, dtype=np.uint32), np.empty(size)
         _interpolate(*rows, thresholds, diagonal, number, rows_chunk.start, rows_chunk.stop, columns, weights, *work)
 
-    threads.each(interpolate, threads.chunks(size, least=1000))
+    threads.each(interpolate, threads.chunks(own, least=1000))
     starts = np.arange(0, weights.size + 1, _PARENTS, dtype=np.int32)
-    interpolation = sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(size, count), copy=True)
+    interpolation = sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(own, coarse.total), copy=True)
     interpolation.eliminate_zeros()
-    return interpolation, number >= 0
+    return interpolation, chosen, coarse
 
 
-def collapsed(matrix: Sparse, lattice: Indices) -> Sparse | None:
+def collapsed(matrix: Sparse, lattice: Indices, halo: Halo) -> Sparse | None:
     """A matrix with seven points in place of the 27 of stretched boxes, or None if they are not stretched.
 
     Large entries of both signs cancel there, and where the coefficient varies they hide which way is strong. So each
@@ -48,9 +54,9 @@ def collapsed(matrix: Sparse, lattice: Indices) -> Sparse | None:
     """
     entries, diagonal = matrix.tocoo(), matrix.diagonal()
     rows, columns, size = entries.row, entries.col, len(diagonal)
-    if not ((entries.data > _STRETCHED * diagonal[rows]) & (rows != columns)).any():
+    if not halo.any(((entries.data > _STRETCHED * diagonal[rows]) & (rows != columns)).any()):
         return None
-    steps = np.array([(axis[columns] - axis[rows]).astype(np.int8) for axis in lattice.T])
+    steps = np.array([(axis[columns] - axis[rows]).astype(np.int8) for axis in halo.extended(lattice).T])
     on_axis, sums = np.abs(steps).sum(axis=0) == 1, np.zeros(len(rows))
     for along in steps:
         plane, own = 3 * rows.astype(np.int64) + along + 1, on_axis & (along != 0)
@@ -127,16 +133,16 @@ def _dequeue(buckets: Indices, i: int) -> None:
 
 @kernel
 def _choose_coarse(
-    starts: Indices, columns: Indices, values: Array, thresholds: Array, number: Indices, buckets: Indices
+    starts: Indices, columns: Indices, values: Array, thresholds: Array, own: int, number: Indices, buckets: Indices
 ) -> int:
-    """The C/F splitting. Numbers the coarse unknowns, marks the others as fine, and returns the count.
+    """The C/F splitting of the first `own` unknowns. Numbers the coarse ones, marks the others, and returns the count.
 
     The next coarse unknown is the one on which most others depend strongly, fine ones counting twice.
     """
     size, top = len(number), 0
     for ring in range(size, len(buckets)):
         buckets[ring, 1] = buckets[ring, 2] = ring
-    for i in range(size):
+    for i in range(own):
         depends = False
         for k in range(starts[i], starts[i + 1]):
             buckets[i, 0] += values[k] < thresholds[columns[k]]

@@ -20,8 +20,9 @@ from backsolve.linalg.amg.aggregation import NearNullSpace, smoothed_aggregation
 from backsolve.linalg.amg.coarsening import classical_interpolation, collapsed
 from backsolve.linalg.amg.level import Level, Rows
 from backsolve.linalg.amg.sweeps import PRODUCT
-from backsolve.linalg.grid_transfer import galerkin
+from backsolve.linalg.amg.transfer import LevelMaker, SharedTransfer, Transfer
 from backsolve.parallel import threads
+from backsolve.parallel.halo import Halo, RankHalo
 
 _COARSEST = 200  # unknowns, for which a dense inverse costs less than one more level
 _STALLED = 0.9  # a level that keeps more than this share of the unknowns is not worth having
@@ -42,6 +43,8 @@ class Hierarchy:
         fields: For a system of scalar fields, that of each unknown.
         modes: For smoothed aggregation, the modes of low energy.
         lattice: For linear elements on a grid of boxes, the indices of each unknown's node along the axes.
+        halo: Where the rows are divided among ranks, this rank's. The matrix is then as `halo.square` gives it, and
+            the other arrays are those of the own rows. Every rank holds the small levels whole.
     """
 
     def __init__(
@@ -51,30 +54,39 @@ class Hierarchy:
         fields: Indices | None = None,
         modes: NearNullSpace | None = None,
         lattice: Indices | None = None,
+        halo: Halo | None = None,
     ) -> None:
-        self.scale, self.symmetric, self._fields = 1.0 / float(matrix.diagonal().mean()), symmetric, fields
-        self._images = _images(matrix)
-        self.sizes = [matrix.shape[0]]
+        self.halo = halo = halo or Halo(matrix.shape[0])
+        self.scale = 1.0 / float(halo.sum(matrix.diagonal()[: halo.own].sum()) / halo.total)
+        self.symmetric, self._fields = symmetric, None if fields is None else halo.extended(fields)
+        self._images = _images(matrix)[:, : halo.own]
+        self.sizes = [halo.own]
         self._levels: list[tuple[Level, Level]] = []
         self._transfers: list[Rows] = []
         mixed, guide = False, None
-        while not self._levels or matrix.shape[0] > _COARSEST:
-            matrix, even = self._stabilized(matrix, fields, mixed)
-            aggregated = None if modes is None else smoothed_aggregation(even, modes, mixed)
+        while not self._levels or halo.total > _COARSEST:
+            of_rows = None if fields is None else halo.extended(fields)
+            matrix, even = self._stabilized(matrix, of_rows, mixed)
+            aggregated = None if modes is None else smoothed_aggregation(even, modes, mixed, halo)
             if aggregated is not None:
-                (prolongation, modes), mixed, fields = aggregated, True, None
+                (prolongation, modes, coarse), mixed, fields, guide = aggregated, True, None, None
             else:
-                own = even if fields is None else within_fields(even, fields)
-                guide = collapsed(own, lattice) if lattice is not None and not self._levels else guide
-                prolongation, chosen = classical_interpolation(own if guide is None else guide)
-                guide = None if guide is None else galerkin(prolongation, guide, prolongation)
+                own = even if of_rows is None else within_fields(even, of_rows)
+                guide = collapsed(own, lattice, halo) if lattice is not None and not self._levels else guide
+                prolongation, chosen, coarse = classical_interpolation(own if guide is None else guide, halo)
                 fields, modes = None if fields is None else fields[chosen], modes and modes.of(chosen)
-            if prolongation.shape[1] > max(_STALLED * matrix.shape[0], _COARSEST):
+            if coarse.total > max(_STALLED * halo.total, _COARSEST):
                 raise NotConverged("multigrid found no coarser level")
-            self._levels.append(self._split(matrix))
-            self._transfers.append(_padded(prolongation))
-            matrix = galerkin(prolongation, matrix, prolongation)
-            self.sizes.append(matrix.shape[0])
+            transfer = SharedTransfer(prolongation, halo, coarse) if halo.shared else Transfer(prolongation, coarse)
+            if not self._levels:
+                self._finest_level = transfer.level_maker()
+            self._levels.append(self._split(matrix, transfer.level_maker()))
+            self._transfers.append(_padded(transfer.prolongation))
+            self.sizes.append(transfer.prolongation.shape[1])
+            matrix, guide = transfer.coarsened(matrix), None if guide is None else transfer.coarsened(guide)
+            if isinstance(coarse, RankHalo) and not transfer.coarse.shared:
+                fields, modes = None if fields is None else coarse.gathered(fields), modes and modes.gathered()
+            halo = transfer.coarse
         self._coarsest, self.singular = _dense_inverse(self.scale * matrix.toarray(), symmetric)
 
     def _stabilized(self, matrix: Sparse, fields: Indices | None, mixed: bool = False) -> tuple[Sparse, Sparse]:
@@ -90,21 +102,21 @@ class Hierarchy:
         diffusion = sparse.diags_array(excess.sum(axis=1)) - excess
         return (matrix + diffusion).tocsr(), (even + diffusion).tocsr()
 
-    def _split(self, matrix: Sparse) -> tuple[Level, Level]:
+    def _split(self, matrix: Sparse, level: LevelMaker) -> tuple[Level, Level]:
         """A level for the matrix, and one for its transpose."""
-        split = Level(matrix, self.scale)
-        return split, split if self.symmetric else Level(matrix.T.tocsr(), self.scale)
+        split = level(matrix, self.scale)
+        return split, split if self.symmetric else level(matrix.T.tocsr(), self.scale)
 
     def updated(self, matrix: Sparse) -> "Hierarchy | None":
         """These coarse levels under another finest one, or None if that matrix is too far from theirs."""
-        rough, smooth = np.abs(_images(matrix) - self._images)
-        diagonal = matrix.diagonal()
-        lowest = np.abs(self._images[1]) + diagonal * len(diagonal) ** (-2.0 / 3.0)  # about a smooth mode's image
-        if (rough > _DRIFT * diagonal).any() or (smooth > _DRIFT * lowest).any():
+        rough, smooth = np.abs(_images(matrix)[:, : self.halo.own] - self._images)
+        diagonal = matrix.diagonal()[: self.halo.own]
+        lowest = np.abs(self._images[1]) + diagonal * self.halo.total ** (-2.0 / 3.0)  # about a smooth mode's image
+        if self.halo.any((rough > _DRIFT * diagonal).any() or (smooth > _DRIFT * lowest).any()):
             return None
         other = copy(self)
         finest = matrix if self.symmetric else self._stabilized(matrix, self._fields)[0]
-        other._levels = [self._split(finest), *self._levels[1:]]
+        other._levels = [self._split(finest, self._finest_level), *self._levels[1:]]
         return other
 
     @property
@@ -138,7 +150,7 @@ class Hierarchy:
         work[-1][1] = (self._coarsest.T if transposed else self._coarsest) @ work[-1][0]
         for level, transfer, fine, coarse in reversed(steps):
             level.postsmooth(transfer, fine, coarse, doubles)
-        return np.array(doubles[PRODUCT])
+        return np.array(self.halo.sum(doubles[PRODUCT]))
 
 
 def is_symmetric(matrix: Sparse) -> bool:

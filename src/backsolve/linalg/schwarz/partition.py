@@ -72,3 +72,19 @@ def overlapping(graph: Sparse, parts: Indices, overlap: int) -> list[Indices]:
         members = members @ graph
     members.sort_indices()
     return np.split(members.indices, members.indptr[1:-1])
+
+
+def coordinate_part(positions: Array, count: int, index: int) -> Indices:
+    """The points of part `index` of `count` equal ones, by recursive coordinate bisection."""
+    members = np.arange(len(positions))
+    while count > 1:
+        widths = [np.ptp(axis[members]) for axis in positions.T]
+        along, low = positions[:, np.argmax(widths)][members], count // 2
+        middle = len(members) * low // count
+        cut = np.partition(along, middle)[middle]
+        first = along < cut
+        first[np.flatnonzero(along == cut)[: middle - np.count_nonzero(first)]] = True
+        members, count, index = (
+            (members[first], low, index) if index < low else (members[~first], count - low, index - low)
+        )
+    return members

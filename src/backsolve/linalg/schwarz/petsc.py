@@ -1,7 +1,7 @@
 """Distributed solves on PETSc: GMRES, its Schwarz preconditioner, and a Galerkin coarse level that corrects first."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -18,7 +18,7 @@ from backsolve.linalg.schwarz.decomposition import subdomain_count
 from backsolve.linalg.schwarz.layout import NodeLayout
 from backsolve.linalg.schwarz.partition import node_graph, partition
 from backsolve.parallel import ranks
-from backsolve.parallel.domain_sums import DomainSums
+from backsolve.parallel.domain_sums import RankSums
 
 _LIMIT = 2000
 
@@ -33,25 +33,25 @@ def load_petsc() -> tuple[Any, Any, Any]:
         petsc4py.init(sys.argv)
         from petsc4py import PETSc
     except (ImportError, RuntimeError) as error:
-        raise InputError(f"PETSc() needs mpi4py and petsc4py ({error}); Schwarz() needs neither") from error
+        raise InputError(
+            f"PETSc needs mpi4py and petsc4py ({error}); Schwarz() and the default method need no PETSc"
+        ) from error
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise InputError("PETSc() needs a PETSc that is built for real numbers in double precision")
     return PETSc, MPI, ranks.world() or MPI.COMM_SELF
 
 
-class GlobalNumbering(DomainSums):
+class GlobalNumbering(RankSums):
     """PETSc's numbers for the unknowns that a rank holds, whose indices in the whole problem are `keys` < `total`.
 
     The lowest rank that holds an unknown owns it.
     """
 
-    whole = False
-
     def __init__(self, keys: Indices, total: int) -> None:
-        petsc, self._mpi, self.comm = load_petsc()
+        petsc, mpi, self.comm = load_petsc()
         owners = np.full(total, self.comm.size, dtype=np.int32)
         owners[keys] = self.comm.rank
-        self.comm.Allreduce(self._mpi.IN_PLACE, owners, self._mpi.MIN)
+        self.comm.Allreduce(mpi.IN_PLACE, owners, mpi.MIN)
         numbers = np.empty(total, dtype=petsc.IntType)
         numbers[np.argsort(owners, kind="stable")] = np.arange(total)
         self.numbers, self.owned = numbers[keys], owners[keys] == self.comm.rank
@@ -61,22 +61,11 @@ class GlobalNumbering(DomainSums):
         indices = petsc.IS().createGeneral(self.numbers, comm=petsc.COMM_SELF)
         self._scatter = petsc.Scatter().create(self._vector, indices, self._local_vector, None)
 
-    def sum(self, value: Any) -> float:
-        return float(self.comm.allreduce(float(value)))
-
-    def least(self, values: Array) -> Array:
-        least = np.array(values, dtype=float)
-        self.comm.Allreduce(self._mpi.IN_PLACE, least, self._mpi.MIN)
-        return least
-
     def collect(self, terms: Array) -> Array:
         return self.local_values(self.vector(terms))
 
     def once(self, values: Array) -> Array:
         return np.where(self.owned, values, 0.0)
-
-    def together(self) -> AbstractContextManager[None]:
-        return ranks.together()
 
     def vector(self, terms: Array) -> Any:
         """The sum of the ranks' terms, in a vector that the next call overwrites."""
@@ -223,9 +212,7 @@ class DistributedSystem:
                 step, krylov.getIterationNumber(), krylov.getConvergedReason() > 0, krylov.getResidualNorm()
             )
 
-    @contextmanager
-    def _defaults(self) -> Iterator[None]:
-        """Our choices, put into PETSc's options database wherever the user has made none."""
+    def _defaults(self) -> AbstractContextManager[None]:
         petsc, _, comm = load_petsc()
         mumps = petsc.Sys.hasExternalPackage("mumps")
         fine = "" if self.lines is None else "mg_levels_"
@@ -246,12 +233,18 @@ class DistributedSystem:
             wanted |= {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}
             wanted |= {"mg_coarse_pc_type": "lu" if mumps or comm.size == 1 else "redundant"}
             wanted |= {"mg_coarse_pc_factor_mat_solver_type": "mumps"} if mumps else {}
-        options = petsc.Options(self.prefix or None)
-        added = [name for name in wanted if not options.hasName(name)]
+        return default_options(self.prefix, wanted)
+
+
+@contextmanager
+def default_options(prefix: str, wanted: Mapping[str, Any]) -> Iterator[None]:
+    """Our choices, put into PETSc's options database wherever the user has made none."""
+    options = load_petsc()[0].Options(prefix or None)
+    added = [name for name in wanted if not options.hasName(name)]
+    for name in added:
+        options[name] = wanted[name]
+    try:
+        yield
+    finally:
         for name in added:
-            options[name] = wanted[name]
-        try:
-            yield
-        finally:
-            for name in added:
-                del options[name]
+            del options[name]

@@ -26,7 +26,9 @@ from backsolve.linalg.grid_transfer import coarse_lines, galerkin, prolongation_
 from backsolve.methods.cost import DataSpaceLevel
 from backsolve.methods.reduced.krylov_model import WeightedInverse
 from backsolve.methods.reduced.regularizer_preconditioner import RegularizerPreconditioner
-from backsolve.parallel import threads
+from backsolve.parallel import ranks, threads
+from backsolve.parallel.domain_sums import RankSums
+from backsolve.parallel.halo import row_range
 from backsolve.progress import phase
 
 _ENTRIES = 2**22  # of a block of coarse states, beyond which it gains nothing and leaves the cache
@@ -74,11 +76,14 @@ def data_space_inverse(representers: Representers, level: DataSpaceLevel, weight
     width = min(max(_ENTRIES // max(states, 1), WIDTH), 256)
     if level.way == "data":
         half = cholesky(precision, positions).half_solve
-        loads = np.empty((data, len(positions)))
-        for rows in _blocks(data, width):
-            loads[rows] = half(coarse.adjoint(observation[rows].T.toarray(order="C")), False).T
+
+        def load(rows: slice) -> Array:
+            return half(coarse.adjoint(observation[rows].T.toarray(order="C")), False).T
+
+        loads, own = _by_rows(load, (data, len(positions)), width), ranks.local_range(len(positions))
         with threads.blas_threads(threads.count()):
-            return _of_gram(loads @ loads.T, weight)
+            loads = loads[:, own.start : own.stop]
+            return _of_gram(ranks.allreduce(loads @ loads.T, "a Gram matrix"), weight)
     normal = galerkin(observation, sparse.eye_array(data, format="csr"), observation)
     if level.way == "sparse":
         from backsolve.methods.source_multigrid.reduced_hessian import ReducedHessian
@@ -89,10 +94,12 @@ def data_space_inverse(representers: Representers, level: DataSpaceLevel, weight
         exact = shifted_inverse(np.ones(len(positions)), positions, ReducedHessian(problem, weight * precision), 0.0)
         inverse: WeightedInverse = lambda load, _: exact(load)  # noqa: E731
     else:
-        hessian = np.empty((len(positions),) * 2)
-        for rows in _blocks(len(hessian), width):
-            units = np.eye(len(hessian), len(hessian[rows]), -rows.start)
-            hessian[rows] = coarse.adjoint(normal @ coarse.forward(units)).T
+
+        def curvature(rows: slice) -> Array:
+            units = np.eye(len(positions), rows.stop - rows.start, -rows.start)
+            return coarse.adjoint(normal @ coarse.forward(units)).T
+
+        hessian = _by_rows(curvature, (len(positions),) * 2, width)
         inverse = _for_any_weight(lambda beta: hessian + beta * precision.toarray(), weight)
 
     def woodbury(residual: Array, at_weight: float) -> Array:
@@ -121,7 +128,9 @@ def _projected(representers: Representers, ratio: float) -> tuple[CoarseSensitiv
     coarse = response.projected(lines, chain @ transfer) if isinstance(response, Projectable) else None
     if coarse is None:
         raise SolveError("the model has no coarse grid")
-    precision = galerkin(transfer, representers.precision, transfer)
+    own = ranks.local_range(len(free))
+    left, rows = (row_range(each, own.start, own.stop) for each in (transfer, representers.precision))
+    precision = RankSums().added(galerkin(left, rows, transfer))
     # Where points are few among the grid's nodes, as on a curved boundary, its functions may depend on each other.
     return coarse, (precision + sparse.diags_array(1e-12 * precision.diagonal())).tocsr(), positions
 
@@ -129,7 +138,7 @@ def _projected(representers: Representers, ratio: float) -> tuple[CoarseSensitiv
 def _fine_gram(representers: Representers) -> Array:
     """G T Gᵀ on the mesh itself."""
     point, roots = representers.point, representers.roots[:, None]
-    gram, blocks = np.empty((len(roots),) * 2), _blocks(len(roots), WIDTH * min(threads.count(), 4))
+    gram, blocks = np.empty((len(roots),) * 2), _blocks(range(len(roots)), WIDTH * min(threads.count(), 4))
     with phase("Solving for the sensitivity of each datum", len(blocks)) as advance:
         for rows in blocks:
             units = roots * np.eye(len(roots), len(gram[rows]), -rows.start)
@@ -140,8 +149,16 @@ def _fine_gram(representers: Representers) -> Array:
     return np.asarray((vectors * np.maximum(values, -values[0])) @ vectors.T)
 
 
-def _blocks(count: int, width: int) -> list[slice]:
-    return [slice(first, first + width) for first in range(0, count, width)]
+def _blocks(rows: range, width: int) -> list[slice]:
+    return [slice(first, min(first + width, rows.stop)) for first in rows[::width]]
+
+
+def _by_rows(block: Callable[[slice], Array], shape: tuple[int, int], width: int) -> Array:
+    """A matrix from blocks of its rows, which the ranks divide among them."""
+    matrix = np.zeros(shape)
+    for rows in _blocks(ranks.local_range(shape[0]), width):
+        matrix[rows] = block(rows)
+    return ranks.allreduce(matrix, "a coarse matrix")
 
 
 def _of_gram(gram: Array, weight: float) -> WeightedInverse:

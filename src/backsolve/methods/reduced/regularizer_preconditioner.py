@@ -106,9 +106,8 @@ class RegularizerPreconditioner:
         if self._solver is None and self._factored:
             self._solver = self._cholesky()
         elif self._solver is None:
-            self._solver = regularizer_solver(
-                self.objective.penalty, self.shifted, self.objective.positions, _TOLERANCE
-            )
+            objective = self.objective
+            self._solver = regularizer_solver(objective.penalty, self.shifted, _TOLERANCE, objective.collective)
         return self._solver.solve(rhs)
 
     def _cholesky(self) -> Factor:

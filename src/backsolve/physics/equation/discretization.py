@@ -27,20 +27,25 @@ from backsolve.physics.equation.weak_form import WeakForm
 class Discretization:
     """A weak form, the bases of its state and unknowns, and their sparsity patterns.
 
-    It holds all that does not change with the state or the parameter.
+    It holds all that does not change with the state or the parameter. A subdomain may lack some of the forms, so it
+    takes the kind of its equation from the `whole`.
     """
 
-    def __init__(self, weak: WeakForm, space: Space, bases: dict[str, Basis]) -> None:
+    def __init__(
+        self, weak: WeakForm, space: Space, bases: dict[str, Basis], whole: "Discretization | None" = None
+    ) -> None:
         self.weak, self.space, self.basis = weak, space, weak.basis
         self.bases = {STATE: weak.basis, **bases}
         self.shape = weak.basis.size, weak.experiments
-        self.linear = all(form.linear for form in weak.forms)
-        self.symmetric = len(weak.basis.fields) == 1 and not weak.stabilized and all(f.symmetric for f in weak.forms)
+        self.whole: WeakForm = weak if whole is None else whole.weak
+        forms = self.whole.forms
+        self.linear = all(form.linear for form in forms)
+        self.symmetric = len(weak.basis.fields) == 1 and not weak.stabilized and all(form.symmetric for form in forms)
         """Whether h_u is known to be. That of a system is looked at when it is factored."""
         self.groups: Indices = np.arange(weak.experiments)
         """For each experiment, which of the distinct matrices h_u is its own."""
         if self.linear:
-            differing = [v for s, v in weak.by_experiment.items() if any(s in form.in_matrix for form in weak.forms)]
+            differing = [v for s, v in weak.by_experiment.items() if any(s in form.in_matrix for form in forms)]
             columns = np.column_stack([np.zeros(weak.experiments), *differing])
             self.groups = np.unique(columns, axis=0, return_inverse=True)[1].ravel()
         self._patterns: dict[tuple[Basis, Basis], Pattern] = {}
@@ -87,12 +92,9 @@ class Discretization:
         values[entries] = replacements
         return values
 
-    def laplacian(self, whole: WeakForm | None = None) -> Array:
-        """The values of −Δ for each field, with a little of the mass matrix for one that has no Dirichlet value.
-
-        On a subdomain, the `whole` says which those are.
-        """
-        whole, basis = whole or self.weak, self.basis
+    def laplacian(self) -> Array:
+        """The values of −Δ for each field, with a little of the mass matrix for one that has no Dirichlet value."""
+        whole, basis = self.whole, self.basis
         shift, symbols = float(np.ptp(whole.mesh.points, axis=0).max()) ** -2, whole.symbols
         held = np.bincount(whole.basis.field_of, whole.fixed) > 0
         densities = {(a, a): 1.0 for a in symbols.gradient_components}

@@ -5,7 +5,7 @@ unlike the residual does not depend on how the equations are scaled. The states 
 near the end each one's correction is measured against that state alone.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Protocol
@@ -22,8 +22,10 @@ from backsolve.linalg.direct.multifrontal import Solver
 from backsolve.linalg.newton import NewtonCorrection, damped_newton
 from backsolve.mesh.space import format_point
 from backsolve.parallel import threads
+from backsolve.parallel.domain_sums import DomainSums
 from backsolve.physics.equation.advection import Advection
 from backsolve.physics.equation.discretization import DiscreteEquations, Discretization
+from backsolve.physics.equation.form import Form, QuadratureValues
 from backsolve.physics.equation.state_solvers import IterativeSolver, StateSolvers
 
 _TOLERANCE = 1e-9  # of the last correction, which is still applied
@@ -43,17 +45,31 @@ class NonlinearSystem(Protocol):
 
 
 class ForwardSolver:
-    """Solves a discretized equation for its state. `guess` is where the user starts Newton's method."""
+    """Solves a discretized equation for its state. `guess` is where the user starts Newton's method.
 
-    def __init__(self, discretization: Discretization, guess: Array | None, advection: Advection) -> None:
+    On a subdomain, the `solvers` and the `sums` are those that join it to the others.
+    """
+
+    def __init__(
+        self,
+        discretization: Discretization,
+        guess: Array | None,
+        advection: Advection,
+        solvers: StateSolvers | None = None,
+        sums: DomainSums | None = None,
+    ) -> None:
         self.discretization, self.guess, self.advection = discretization, guess, advection
-        self.solvers = StateSolvers(discretization)
+        self.solvers, self.sums = solvers or StateSolvers(discretization), sums or DomainSums()
 
     def only(self, numbers: range) -> "ForwardSolver":
         """The solver for some of the experiments."""
         discretization = self.discretization
         part = Discretization(discretization.weak.only(numbers), discretization.space, discretization.bases)
         return ForwardSolver(part, self.guess, self.advection)
+
+    def notes(self, at: Callable[[Form], Iterable[QuadratureValues]]) -> tuple[str, ...]:
+        """What the user should know of a solution and its solver. `at` gives a form's values there."""
+        return self.advection.notes(at) + self.solvers.notes()
 
     @cached_property
     def first_guess(self) -> Array:
@@ -64,7 +80,7 @@ class ForwardSolver:
             if self.guess is None
             else self.guess[:, None] + np.zeros(discretization.shape)
         )
-        if self.guess is not None or not state.any():
+        if self.guess is not None or not discretization.whole.dirichlet_values.any():
             return state
         laplacian = discretization.laplacian()
         residual = np.where(discretization.weak.fixed[:, None], 0.0, basis.pattern.matrix(laplacian) @ state)
@@ -109,11 +125,15 @@ class ForwardSolver:
         its response to errors in the terms of the equations.
         """
         starts = self._state_starts
-        magnitudes, changes = (np.maximum.reduceat(np.abs(each[:, 0]), starts) for each in (state, step))
+
+        def largest(values: Array) -> Array:
+            return self.sums.most(np.maximum.reduceat(np.abs(values[:, 0]), starts))
+
+        magnitudes, changes = (largest(each) for each in (state, step))
         if (changes > max(_TOLERANCE, 100.0 * size) * magnitudes).any():
             terms = self.discretization.basis.pattern.matrix(np.abs(jacobian)) @ np.abs(state)
             response = factor.solve(terms * np.random.default_rng(0).uniform(-1.0, 1.0, terms.shape))
-            magnitudes = np.maximum(magnitudes, _NOISE * np.maximum.reduceat(np.abs(response[:, 0]), starts))
+            magnitudes = np.maximum(magnitudes, _NOISE * largest(response))
         inverse = np.divide(1.0, magnitudes, out=np.zeros_like(magnitudes), where=magnitudes > 1e-290)
         return np.repeat(inverse, np.diff(starts, append=len(state)))[:, None]
 
@@ -126,31 +146,33 @@ class ForwardSolver:
         """
         factor: Any = near
         weights: Array | float = 1.0
+        sums = self.sums
 
         def level_of(trial: NonlinearSystem) -> float:
-            with np.errstate(over="ignore", invalid="ignore"):
-                level = 0.5 * float(np.sum((weights * factor.solve(trial.residual)) ** 2))
-            trial.jacobians  # noqa: B018  (raises where the coefficient is negative)
+            with np.errstate(over="ignore", invalid="ignore"), sums.together():
+                level = 0.5 * sums.sum(np.sum((weights * factor.solve(trial.residual)) ** 2))
+            with sums.together():
+                trial.jacobians  # noqa: B018  (raises where the coefficient is negative)
             return level
 
         def correct(iterate: Array, equations: NonlinearSystem) -> NewtonCorrection[NonlinearSystem]:
             nonlocal factor, weights
             factor = self.solvers(equations.jacobians[0], factor)
             step = -factor.solve(equations.residual)
-            size = float(np.abs(step).max() / (np.abs(iterate + step).max() or 1.0))
+            size = float(sums.most(np.abs(step).max()) / (sums.most(np.abs(iterate + step).max()) or 1.0))
             weights = 1.0
             if size < _NEAR and len(self._state_starts) > 1:
                 weights = self._weights(iterate + step, step, size, equations.jacobians[0], factor)
-                size = float(np.abs(weights * step).max())
+                size = float(sums.most(np.abs(weights * step).max()))
             with np.errstate(over="ignore"):
-                return NewtonCorrection(step, size, 0.5 * float(np.sum((weights * step) ** 2)), level_of)
+                return NewtonCorrection(step, size, 0.5 * sums.sum(np.sum((weights * step) ** 2)), level_of)
 
         with allowing(_CORRECTION):
             result = damped_newton(at, correct, state, _TOLERANCE)
         if result.converged:
             return result.state, factor if result.moved < 1e-13 else self.solvers(at(result.state).jacobians[0], factor)
-        step, failure = result.last_step, result.failure
-        worst = format_point(self.discretization.basis.points[np.argmax(np.abs(weights * step))])
+        sizes, failure = np.abs(weights * result.last_step), result.failure
+        worst = max(sums.each((sizes.max(), format_point(self.discretization.basis.points[np.argmax(sizes)]))))[1]
         numbers = self.discretization.weak.numbers or (
             range(self.discretization.shape[1]) if self.discretization.shape[1] > 1 else None
         )
@@ -173,7 +195,7 @@ class SteadyLinearization(Linearization):
         self.equations = DiscreteEquations(forward.discretization, state, parameter)
 
     def notes(self) -> tuple[str, ...]:
-        return self._forward.advection.notes(self.equations.values) + self._forward.solvers.notes(self._solvers.each)
+        return self._forward.notes(self.equations.values)
 
     def states(self) -> dict[str, Array]:
         return self._forward.discretization.weak.states.shown(self.state)
@@ -202,8 +224,8 @@ class SteadyLinearization(Linearization):
         kept = [each.values for each in self._solvers.each if isinstance(each, IterativeSolver)]
         reading = np.arange(count), self._matrix
         step = FineStep(None, lambda: kept or self.equations.jacobians, sources, reading)
-        groups = self._solvers.groups
-        return ProjectedEquation(self._forward.discretization, [step], lines, variables, count, groups=groups)
+        forward, groups = self._forward, self._solvers.groups
+        return ProjectedEquation(forward.discretization, [step], lines, variables, count, None, groups, forward.sums)
 
     def curvature(self, adjoint: Array) -> Curvature:
         state, mixed, parameter_block = self.equations.hessian_blocks(adjoint)

@@ -14,7 +14,7 @@ from backsolve.linalg.schwarz.layout import NodeLayout
 from backsolve.mesh.parts import assemble
 from backsolve.mesh.quadrature import Quadrature
 from backsolve.parallel.domain_sums import DomainSums
-from backsolve.physics.equation.discretization import DiscreteEquations, Discretization
+from backsolve.physics.equation.discretization import DiscreteEquations
 from backsolve.physics.equation.forward import ForwardSolver
 
 _SMOOTHING = 1e-6  # the Laplacian's weight in the fit to the data; it fills the gaps between them
@@ -23,13 +23,8 @@ _SMOOTHING = 1e-6  # the Laplacian's weight in the fit to the data; it fills the
 class SteadySpace:
     """The `FullSpace` of a steady equation. Each field in each experiment is one field of the layout."""
 
-    def __init__(self, forward: ForwardSolver, whole: Discretization | None = None) -> None:
-        """If the equation is that of a subdomain, `whole` is the global one."""
-        self.forward, self.discretization, self._whole = (
-            forward,
-            forward.discretization,
-            whole or forward.discretization,
-        )
+    def __init__(self, forward: ForwardSolver) -> None:
+        self.forward, self.discretization = forward, forward.discretization
         basis, (nodes, experiments) = self.discretization.basis, self.discretization.shape
         self._rule = Quadrature.on_cells(basis.mesh, 2 * basis.element.degree)
         entry, experiment = np.divmod(np.arange(nodes * experiments), experiments)
@@ -37,7 +32,7 @@ class SteadySpace:
         self.layout = NodeLayout(basis.nodal.points, basis.nodal.positions, basis.nodes[entry], fields, fixed)
         self.volumes = self._rule.lumped(basis)[entry]
         self.guess = self.discretization.with_fixed_values(np.zeros(self.discretization.shape)).ravel()
-        self.affine = all(form.affine for form in self._whole.weak.forms)
+        self.affine = all(form.affine for form in self.discretization.whole.forms)
 
     def _for_all_experiments(self, values: Array) -> Sparse:
         """The matrix that has these values in each experiment, and the identity at Dirichlet nodes."""
@@ -51,7 +46,7 @@ class SteadySpace:
 
     @cached_property
     def _stiffness(self) -> Array:
-        return self.discretization.laplacian(self._whole.weak)
+        return self.discretization.laplacian()
 
     @cached_property
     def laplacian(self) -> Sparse:
@@ -74,7 +69,7 @@ class SteadySpace:
         """The user's guess, else the harmonic function with the Dirichlet values, found with `solve`."""
         if self.forward.guess is not None:
             return self.forward.first_guess.ravel()
-        if not self._whole.weak.dirichlet_values.any():
+        if not self.discretization.whole.dirichlet_values.any():
             return self.guess
         residual = self.discretization.basis.pattern.matrix(self._stiffness) @ self.guess.reshape(
             self.discretization.shape

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -29,6 +29,7 @@ from backsolve.physics.equation.unknowns import BoundaryCondition, Field, Histor
 from backsolve.pickling import Picklable, snapshot
 
 if TYPE_CHECKING:
+    from backsolve.physics.equation.cut import CutEquation
     from backsolve.physics.equation.observations import Readout
 
 
@@ -203,7 +204,7 @@ class Equation(Picklable):
         with threads.blas_threads(1):
             if self._integrator is None:
                 state = self._forward.solve(vector)[0]
-                self._warn(self._forward.advection.notes(DiscreteEquations(self._discretization, state, vector).values))
+                self._warn(self._forward.notes(DiscreteEquations(self._discretization, state, vector).values))
                 return state if probe is None else np.asarray(probe @ state)
             wanted = None if times is None else as_times(times, "the times")
             found, notes = self._integrator.history(vector, probe, wanted)
@@ -383,14 +384,23 @@ class Equation(Picklable):
             return sample_in_time(self._discretization, self._integrator.steps, observations, readout)
         return sample(self._discretization, observations, readout)
 
+    @property
+    def _is_cut(self) -> bool:
+        """Whether several ranks would cut the domain among them."""
+        return self._statement["time"] is None and self._forward.solvers.iterates
+
+    @cached_property
+    def _cut(self) -> "CutEquation":
+        from backsolve.physics.equation.cut import CutEquation
+
+        return CutEquation(self._forward)
+
     def local_model(self, sampling: Sampling) -> LocalModel | None:
-        """The model of this rank's experiments, or None if there is only one to divide."""
+        """This rank's subdomain of a large steady equation, else its experiments; None if there is only one."""
         from backsolve.physics.equation.transient.observations import of_experiments
         from backsolve.physics.equation.transient.time_integration import TimeIntegrator
         from backsolve.physics.equation.transient.weak_form import TransientWeakForm
 
-        if self.experiments == 1:
-            return None
         numbers, weak = ranks.local_range(self.experiments), self._discretization.weak
         whole = (
             weak.loads,
@@ -398,6 +408,10 @@ class Equation(Picklable):
             list(weak.by_experiment.values()),
             [form.statement() for form in weak.forms],
         )
+        if self._is_cut:
+            return LocalModel(self._cut.responder(sampling), whole, by_domain=True, parts=self._cut.parts)
+        if self.experiments == 1:
+            return None
         if not numbers:
             return LocalModel(None, whole)
         part, taken = copy(self), of_experiments(sampling, numbers, self.experiments)

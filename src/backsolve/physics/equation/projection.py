@@ -15,6 +15,7 @@ from backsolve.inverse.source_problem import MOST_COUPLED, SourceProblem
 from backsolve.linalg.direct.multifrontal import Solver, factored
 from backsolve.linalg.grid_transfer import galerkin, prolongation_of_fields
 from backsolve.linalg.space_time import SpaceTimeOperator
+from backsolve.parallel.domain_sums import DomainSums
 from backsolve.physics.equation.discretization import Discretization
 from backsolve.physics.equation.forward import ExperimentSolvers
 from backsolve.physics.equation.transient.stepper import AdjointSweep, Stencils, StepLinearization
@@ -49,10 +50,13 @@ class ProjectedEquation:
         data: int,
         stencils: Stencils | None = None,
         groups: Indices | None = None,
+        sums: DomainSums | None = None,
     ) -> None:
+        """The `sums` of a subdomain add the projections of all, so that each rank has the whole's."""
+        sums = sums or DomainSums()
         basis, experiments = discretization.basis, discretization.shape[1]
         fields = np.where(discretization.weak.fixed, -1, basis.field_of)
-        states, self._positions = prolongation_of_fields(lines, basis.points, fields)
+        states, self._positions = prolongation_of_fields(lines, basis.points, fields, sums)
         flat = states if experiments == 1 else sparse.kron(states, sparse.eye_array(experiments), format="csr")
         self._shape, self._stencils, self._groups = (states.shape[1], experiments), stencils or {}, groups
         self._size, self._order = variables.shape[1], max((w.shape[1] - 1 for w in self._stencils.values()), default=0)
@@ -66,15 +70,18 @@ class ProjectedEquation:
                 fine = [basis.pattern.matrix(values) for values in step.matrices()] or [
                     sparse.eye_array(basis.size).tocsr()
                 ]
-                self._matrices = [galerkin(states, each, states) for each in fine]
+                self._matrices = [sums.added(galerkin(states, each, states)) for each in fine]
                 solvers: list[Solver] = [factored(each, self._positions) for each in self._matrices]
                 earlier = {} if step.linearization is None else step.linearization.lagged
                 lagged = {kind: [galerkin(states, a, states) for a in each] for kind, each in earlier.items()}
                 linearization = StepLinearization(solvers, lagged)
-            known = {id(b): known[id(b)] if id(b) in known else galerkin(flat, b, variables) for _, b in step.sources}
+            known = {
+                id(b): known[id(b)] if id(b) in known else sums.added(galerkin(flat, b, variables))
+                for _, b in step.sources
+            }
             self._steps.append((linearization, [(amplitude, known[id(b)]) for amplitude, b in step.sources]))
             if step.reading is not None:
-                rows, seen = step.reading[0], (step.reading[1] @ flat).tocoo()
+                rows, seen = step.reading[0], sums.added(step.reading[1] @ flat).tocoo()
                 blocks.append(sparse.csr_array((seen.data, (rows[seen.row], seen.col)), shape=(data, flat.shape[1])))
                 self._read.append(number)
             last = step  # which keeps the objects behind the known identities alive

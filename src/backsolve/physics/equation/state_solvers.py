@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from backsolve.arrays import Array, Indices
+from backsolve.arrays import Array, Indices, Sparse
 from backsolve.errors import SolveError
 from backsolve.limits import free_memory
 from backsolve.linalg.direct.multifrontal import Solver
@@ -23,6 +23,7 @@ from backsolve.linalg.solver_costs import (
     prefers_multigrid,
     separator_size,
 )
+from backsolve.parallel.halo import Halo
 from backsolve.physics.equation.discretization import Discretization
 from backsolve.physics.equation.factoring import Factoring
 from backsolve.progress import phase
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from backsolve.linalg.amg.aggregation import NearNullSpace
     from backsolve.linalg.amg.block_cg import MultigridSolver
 
-_TOLERANCE = 1e-11  # of a state, so that differences of the objective hold down to the methods' own tolerance
+TOLERANCE = 1e-11  # of a state, so that differences of the objective hold down to the methods' own tolerance
 _NEIGHBOURS = {(True, 1): 27.0, (True, 2): 64.0, (False, 1): 15.0, (False, 2): 28.0}  # of a node, by box and degree
 _RECALLED = 12  # earlier solutions, about as many as span the smooth history of a diffusion
 
@@ -41,7 +42,19 @@ class StateSolvers:
 
     def __init__(self, discretization: Discretization) -> None:
         self._discretization, self._basis, self._weak = discretization, discretization.basis, discretization.weak
-        self.factoring = Factoring(discretization)
+        self.factoring, self.size = Factoring(discretization), discretization.basis.size
+        self.failure = ""
+        """Why the factors have taken over from multigrid, if they have."""
+
+    @property
+    def positions(self) -> Array:
+        return self._basis.positions
+
+    def factored(self, values: Array) -> Solver:
+        return self.factoring(values)
+
+    def free_memory(self) -> float:
+        return free_memory()
 
     @cached_property
     def obstacle(self) -> str:
@@ -95,10 +108,11 @@ class StateSolvers:
             return self.factoring(values)
         return IterativeSolver(self, values, near if isinstance(near, IterativeSolver) else None)
 
-    def notes(self, solvers: list[Solver]) -> tuple[str, ...]:
-        """Why an equation that is large enough for multigrid was factored."""
-        if reasons := [each.failure for each in solvers if isinstance(each, IterativeSolver) and each.failure]:
-            return (f"The equation was factored, which costs more on a large mesh, because {reasons[0]}.",)
+    def notes(self) -> tuple[str, ...]:
+        """Why an equation that is large enough for multigrid was factored. A failure is told once."""
+        if failure := self.failure:
+            self.failure = ""
+            return (f"The equation was factored, which costs more on a large mesh, because {failure}.",)
         if self.why_factored and prefers_multigrid(*self.estimates):
             return (f"The equation was factored, for multigrid does not take {self.obstacle}. That limits its mesh.",)
         return ()
@@ -117,6 +131,15 @@ class StateSolvers:
         order = np.argsort(ranks[basis.nodes], kind="stable")
         return order[~self._weak.fixed[order]]
 
+    @cached_property
+    def held(self) -> Halo:
+        """The unknowns in `order`, of which on a subdomain only the first are its own."""
+        return Halo(len(self.order))
+
+    def _summed(self, terms: Sparse) -> tuple[Sparse, Halo]:
+        """The matrix of the whole domain, as `Hierarchy` takes it, from the terms between the unknowns in `order`."""
+        return terms, self.held
+
     def multigrid(self, values: Array, near: "MultigridSolver | None") -> tuple["MultigridSolver", Array]:
         """The solver for the unknowns in `order`, and the scales that bring the diagonal of each state to about 1."""
         from backsolve.linalg.amg.bicgstab import AlgebraicMultigridBiCGSTAB
@@ -125,45 +148,54 @@ class StateSolvers:
         from backsolve.linalg.amg.hierarchy import Hierarchy, NotConverged, is_symmetric
 
         basis, states, whole = self._basis, self._weak.states.every, self._basis.pattern.matrix(values)
-        fields, diagonal = basis.field_of[self.order], whole.diagonal()[self.order]
-        if not len(diagonal):
-            raise NotConverged("every node has a Dirichlet value")
-        if not (diagonal > 0.0).all():
+        held, fields = self.held, basis.field_of[self.order]
+        diagonal = held.collected(whole.diagonal()[self.order])
+        if held.any(not len(diagonal)):
+            raise NotConverged(f"every node {'of a subdomain ' * held.shared}has a Dirichlet value")
+        if held.any(not (diagonal > 0.0).all()):
             raise NotConverged("its matrix has a diagonal entry that is not positive")
-        scales = np.ones(len(diagonal))
+        scales = np.ones(len(fields))
         for state in states if len(states) > 1 else ():
-            if (own := (fields >= state.fields.start) & (fields < state.fields.stop)).any():
-                scales[own] = 2.0 ** -np.round(np.log2(diagonal[own]).mean() / 2.0)
-        matrix = submatrix(whole, self.order, scales, 1e-15 if self._lattice is None else 0.0)
-        symmetric = self._discretization.symmetric or is_symmetric(matrix)
+            own = (fields >= state.fields.start) & (fields < state.fields.stop)
+            logarithms = np.log2(diagonal[own[: held.own]])
+            scales[own] = 2.0 ** -np.round(held.sum(logarithms.sum()) / max(held.sum(len(logarithms)), 1) / 2.0)
+        terms = submatrix(whole, self.order, scales, 1e-15 if self._lattice is None else 0.0)
+        symmetric = self._discretization.symmetric or not held.any(not is_symmetric(terms))
+        matrix, halo = self._summed(terms)
+        del terms
         hierarchy = near.hierarchy.updated(matrix) if near and near.hierarchy.symmetric == symmetric else None
         if hierarchy is None:
             modes = self._rigid_motions() if any(state.shape for state in states) else None
-            hierarchy = Hierarchy(matrix, symmetric, fields if len(basis.fields) > 1 else None, modes, self._lattice)
+            own_fields = fields[: held.own] if len(basis.fields) > 1 else None
+            hierarchy = Hierarchy(matrix, symmetric, own_fields, modes, self._lattice, halo)
         if hierarchy.singular:
             raise NotConverged(
                 "its matrix is singular or nearly so. An equation needs a Dirichlet or Robin condition, or a reaction"
             )
         kind = AlgebraicMultigridCG if symmetric else AlgebraicMultigridBiCGSTAB
-        return kind(matrix, _TOLERANCE, hierarchy), scales
+        return kind(matrix, TOLERANCE, hierarchy), scales
 
     @cached_property
     def _lattice(self) -> Indices | None:
-        """For linear elements on a grid of boxes, the indices along the axes of the unknowns in `order`."""
+        return self.lattice_of(self.order)
+
+    def lattice_of(self, unknowns: Indices) -> Indices | None:
+        """For linear elements on a grid of boxes, the indices of these unknowns along the axes."""
         if (shape := self._basis.mesh.shape) is None or self._basis.element.degree > 1:
             return None
         lines = tuple(count + 1 for count in shape)
-        return np.transpose(np.unravel_index(self._basis.nodes[self.order], lines, order="F")).astype(np.int32)
+        return np.transpose(np.unravel_index(self._basis.nodes[unknowns], lines, order="F")).astype(np.int32)
 
     def _rigid_motions(self) -> "NearNullSpace":
         """A constant in each field, and the rotations of each vector."""
         from backsolve.linalg.amg.aggregation import NearNullSpace
 
-        basis, fields = self._basis, self._basis.field_of[self.order]
-        nodes, firsts, numbers = np.unique(basis.nodes[self.order], return_index=True, return_inverse=True)
+        basis, own = self._basis, self.order[: self.held.own]
+        fields = basis.field_of[own]
+        nodes, firsts, numbers = np.unique(basis.nodes[own], return_index=True, return_inverse=True)
         ranks = np.argsort(np.argsort(firsts))
         points = basis.nodal.points[nodes[np.argsort(firsts)]]
-        x = (points - points.mean(axis=0))[ranks[numbers]]
+        x = (points - self.held.sum(points.sum(axis=0)) / self.held.sum(len(points)))[ranks[numbers]]
         modes = [1.0 * (fields == field) for field in range(len(basis.fields))]
         for state in (each for each in self._weak.states.every if each.shape):
             along = [modes[field] for field in state.fields]
@@ -201,7 +233,7 @@ class IterativeSolver:
     @property
     def _factors_fit(self) -> bool:
         """Whether there is room for them at an iterate and at a trial step, of which the first may be held already."""
-        return (1.2 if self._follows_factors else 2.2) * self._owner.estimates[0].bytes < free_memory()
+        return (1.2 if self._follows_factors else 2.2) * self._owner.estimates[0].bytes < self._owner.free_memory()
 
     def _hand_over(self, failure: str) -> None:
         """Factor the matrix, or raise if there is no room for that."""
@@ -214,7 +246,8 @@ class IterativeSolver:
                     f" {2e-9 * self._owner.estimates[0].bytes:.3g} GB, which is more than is free; use a coarser mesh"
                 )
             with phase("Factoring the equation"):
-                self._factor, self._multigrid, self.failure = self._owner.factoring(self.values), None, failure
+                self._factor, self._multigrid, self.failure = self._owner.factored(self.values), None, failure
+            self._owner.failure = failure
 
     def solve(self, rhs: Array, transposed: bool = False, guess: Array | None = None) -> Array:
         """The unknowns that have a Dirichlet value have rows of the identity, and so need no solve."""
@@ -230,16 +263,18 @@ class IterativeSolver:
 
     def _iterate(self, multigrid: "MultigridSolver", rhs: Array, transposed: bool, guess: Array | None) -> Array:
         order, scales, (direct, expected) = self._owner.order, self._scales[:, None], self._owner.estimates
-        solution = np.array(rhs, dtype=float, order="C").reshape(len(rhs), -1)
+        solution, held = np.array(rhs, dtype=float, order="C").reshape(len(rhs), -1), self._owner.held
+        held.begin()
         given, transposed = solution.take(order, axis=0), transposed and not multigrid.hierarchy.symmetric
         given *= scales
+        given, scales = held.collected(given), scales[: held.own]
         if self.recalls and guess is None and given.shape[1] <= multigrid.FEW:
             each = [self._recalled.setdefault((i, transposed), _Recalled()) for i in range(given.shape[1])]
             found = np.transpose([r.solve(multigrid, b, transposed) for r, b in zip(each, given.T, strict=True)])
         else:
-            start = None if guess is None else guess.reshape(solution.shape).take(order, axis=0) / scales
+            start = None if guess is None else guess.reshape(solution.shape).take(order[: held.own], axis=0) / scales
             found = multigrid.solve(given, transposed, start)
-        solution[order] = np.multiply(found, scales, out=found)
+        solution[order] = held.extended(np.multiply(found, scales, out=found))
         self._solves += multigrid.passes(given.shape[1])
         lost = multigrid.cycles * expected.cycle - self._solves * max(direct.solve, 2.0 * expected.solve)
         if lost > direct.set_up and self._factors_fit:

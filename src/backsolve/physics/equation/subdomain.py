@@ -11,61 +11,80 @@ from backsolve.inverse.full_space import GlobalIndices
 from backsolve.inverse.maps import Maps
 from backsolve.inverse.model import Response, Sampling
 from backsolve.inverse.observations import Observations
+from backsolve.linalg.schwarz.partition import coordinate_part
+from backsolve.mesh.mesh import Mesh
 from backsolve.mesh.space import Space
-from backsolve.mesh.subdomain import MeshSubdomain, subdomain_cells
+from backsolve.mesh.subdomain import MeshSubdomain
 from backsolve.physics.equation.discretization import Discretization
 from backsolve.physics.equation.forward import ForwardSolver
 from backsolve.physics.equation.full_space import SteadySpace
 from backsolve.physics.equation.observations import ObservationSites, read_observations, sampling_of
 
 
-class SubdomainEquation:
-    """An equation restricted to subdomain `index` of `count`. Its residuals and matrices sum to the whole's."""
+class Subdomain:
+    """A discretization restricted to subdomain `index` of `count`. Its residuals and matrices sum to the whole's.
 
-    def __init__(self, forward: ForwardSolver, start: Array, maps: Maps, index: int, count: int) -> None:
-        self._whole = whole = forward.discretization
-        mesh, (nodes, experiments) = whole.basis.mesh, whole.shape
-        if len(whole.basis.fields) > 1:
-            raise InputError(
-                "only a scalar equation can be cut across its domain; for a system, GaussNewton() and Newton() share"
-                " the experiments among the ranks, and AllAtOnce(Schur()) runs in one process"
-            )
+    Attributes:
+        unknowns: The whole's numbers for the unknowns of its basis.
+        states: The same for the entries of its flattened state.
+        entries: The same for the entries of its parameter.
+        parts: For each unknown, its restriction and the whole's numbers for its values.
+        counted: Which of its unknowns are counted here, so that each is counted on one subdomain.
+    """
+
+    def __init__(self, whole: Discretization, index: int, count: int) -> None:
+        mesh, experiments = whole.basis.mesh, whole.shape[1]
         if count > len(mesh.cells):
             raise InputError(f"{count} ranks are more than the mesh's {len(mesh.cells)} cells")
-        self._subdomain = subdomain = MeshSubdomain(mesh, subdomain_cells(mesh.positions, count, index))
-        basis, global_nodes = subdomain.basis(whole.basis)
+        self.mesh = subdomain = MeshSubdomain(mesh, _cells(mesh, count, index))
+        basis, self.unknowns = subdomain.basis(whole.basis)
         parts = {
             name: subdomain.part(part, whole.bases[name], (whole.basis, basis))
             for name, part in whole.space.parts.items()
         }
-        self.space = Space(subdomain.mesh, {name: part for name, (part, _, _) in parts.items()})
-        entries = np.concatenate([whole.space.slices[name].start + local for name, (_, _, local) in parts.items()])
+        self.entries = np.concatenate([whole.space.slices[name].start + own for name, (_, _, own) in parts.items()])
+        self.parts = {name: (part, own) for name, (part, _, own) in parts.items()}
+        self.states = (self.unknowns[:, None] * experiments + np.arange(experiments)).ravel()
+        last = np.zeros(whole.basis.size, dtype=np.int64)  # an unknown is counted where the last of its cells is
+        for corner in whole.basis.unknowns.T:
+            np.maximum.at(last, corner, np.arange(len(corner)))
+        self.counted = subdomain.number[last[self.unknowns]] >= 0
+
+        weak = copy(whole.weak)
+        weak.basis, weak.mesh, weak.fixed = basis, subdomain.mesh, weak.fixed[self.unknowns]
+        weak.dirichlet_values = weak.dirichlet_values[self.unknowns]
+        weak.loads = weak.loads[self.unknowns] * self.counted[:, None]
+        rules = {rule: (subdomain.rule(rule), subdomain.rows(rule)) for rule in {form.rule for form in weak.forms}}
+        weak.forms = [form.on(*rules[form.rule]) for form in weak.forms if len(rules[form.rule][1])]
+        space = Space(subdomain.mesh, {name: part for name, (part, _, _) in parts.items()})
+        self.discretization = Discretization(weak, space, {name: own for name, (_, own, _) in parts.items()}, whole)
+
+
+def _cells(mesh: Mesh, count: int, index: int) -> Indices:
+    """The cells of one subdomain. A cell is placed at its first vertex, which is quicker to find than its centre."""
+    return coordinate_part(mesh.positions if mesh.shape else mesh.points[mesh.cells[:, 0]], count, index)
+
+
+class SubdomainEquation:
+    """An equation on subdomain `index` of `count`, as a model for the all-at-once methods."""
+
+    def __init__(self, forward: ForwardSolver, start: Array, maps: Maps, index: int, count: int) -> None:
+        self._whole = whole = forward.discretization
+        if len(whole.basis.fields) > 1:
+            raise InputError(
+                "PETSc() takes only a scalar equation; for a system, the default method cuts a large 3D domain among"
+                " the ranks, and AllAtOnce(Schur()) runs in one process"
+            )
+        own = Subdomain(whole, index, count)
+        self._subdomain, self._discretization, self.space = own.mesh, own.discretization, own.discretization.space
         medians = [
-            np.full(len(local), np.median(start[whole.space.slices[name]])) for name, (_, _, local) in parts.items()
+            np.full(len(part.volumes), np.median(start[whole.space.slices[name]]))
+            for name, part in self.space.parts.items()
         ]
         self.start, self.maps = np.concatenate(medians), maps  # the problem names the start; this sets the reference
-        states = (global_nodes[:, None] * experiments + np.arange(experiments)).ravel()
-        self.global_indices = GlobalIndices(states, nodes * experiments, entries, whole.basis.points)
-
-        # A node's load goes to the rank that has the last of its cells.
-        last = np.empty(nodes, dtype=np.int64)
-        last[whole.basis.unknowns.ravel()] = np.arange(whole.basis.unknowns.size) // whole.basis.unknowns.shape[1]
-        weak = copy(whole.weak)
-        weak.basis, weak.mesh, weak.fixed, weak.dirichlet_values = (
-            basis,
-            subdomain.mesh,
-            weak.fixed[global_nodes],
-            weak.dirichlet_values[global_nodes],
-        )
-        weak.loads = weak.loads[global_nodes] * (subdomain.number[last[global_nodes]] >= 0)[:, None]
-        weak.forms = [
-            form.on(subdomain.rule(form.rule), rows) for form in weak.forms if len(rows := subdomain.rows(form.rule))
-        ]
-        self._discretization = Discretization(weak, self.space, {name: local for name, (_, local, _) in parts.items()})
-        self._discretization.linear = whole.linear
-        self._forward = ForwardSolver(
-            self._discretization, None if forward.guess is None else forward.guess[global_nodes], forward.advection
-        )
+        self.global_indices = GlobalIndices(own.states, int(np.prod(whole.shape)), own.entries, whole.basis.points)
+        guess = None if forward.guess is None else forward.guess[own.unknowns]
+        self._forward = ForwardSolver(self._discretization, guess, forward.advection)
         self.data_indices: Indices = np.empty(0, dtype=np.int64)
 
     def sample(self, observations: Observations) -> Sampling:
@@ -94,4 +113,4 @@ class SubdomainEquation:
         raise NotImplementedError("a subdomain cannot be solved alone")
 
     def full_space(self) -> SteadySpace:
-        return SteadySpace(self._forward, self._whole)
+        return SteadySpace(self._forward)

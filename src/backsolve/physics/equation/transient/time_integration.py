@@ -72,7 +72,7 @@ class TimeIntegrator:
                         1
                     ]
 
-        return self.forward.advection.notes(values)
+        return self.forward.notes(values)
 
     def stepper(self, parameter: Array, previous: Response | None = None) -> TimeStepper:
         if self._terms is None:
