@@ -198,7 +198,7 @@ class DualModel(ProjectedModel):
     def _adopt(self, vector: Array, row: int) -> None:
         """Add a vector to the subspace, and note its coordinates there."""
         self.expand(vector)
-        self._coordinates[row, : self.count] = self._basis[: self.count] @ (self._volumes * vector)
+        self._coordinates[row, : self.count] = self.coordinates(vector)
 
     def _begin(self) -> bool:
         """Add the start's vector, and the levels on which T differs from the inverse of R″."""

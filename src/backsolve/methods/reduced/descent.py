@@ -9,6 +9,7 @@ from typing import TypeAlias
 from backsolve.arrays import Array, Mask, Operator, Sparse
 from backsolve.inverse.objective import Point
 from backsolve.methods.contract import StepRequest
+from backsolve.methods.reduced.acceleration import Acceleration
 from backsolve.methods.reduced.active_set import binding, within_bounds
 from backsolve.methods.reduced.hybrid_projection import ERROR, hybrid_projection_step
 from backsolve.methods.reduced.krylov_model import Accuracy, ProjectedModel, SearchDirection
@@ -36,7 +37,9 @@ class Descent:
         product: Operator | None,
         request: StepRequest,
         accuracy: Accuracy,
+        acceleration: Acceleration | None = None,
     ) -> None:
+        self._acceleration = acceleration
         self._point, self._matrix, self._regularizer, self._make = point, matrix, regularizer, model
         self._product, self._weight, self._accuracy = product, request.weight or 0.0, accuracy
         self._held = binding(point, self._weight) if point.objective.variables.boxed else None
@@ -66,6 +69,9 @@ class Descent:
             if self._held is not None:
                 self._regularizer.hold(self._held)
             direction = self._model.minimize(self._weight, self._accuracy, norm, radius)[0]
+            if self._acceleration is not None and not direction.damping:
+                corrected, self._acceleration = self._acceleration.corrected(self._model, direction), None
+                direction = corrected if norm is None or size_of(corrected.step, norm) <= radius else direction
         direction = replace(direction, iterations=self._model.products - self._counted)
         self._counted = self._model.products
         if self._held is None:

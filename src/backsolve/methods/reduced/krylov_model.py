@@ -126,6 +126,14 @@ class ProjectedModel(ABC):
         self.count += 1
         return True
 
+    def products_with(self, vector: Array) -> Array:
+        """Each vector of the basis times this one."""
+        return np.asarray(self._basis[: self.count] @ vector)
+
+    def coordinates(self, vector: Array) -> Array:
+        """The coefficients of the vector's projection onto the subspace."""
+        return self.products_with(self._volumes * vector)
+
     def step(self, coefficients: Array) -> Array:
         within = coefficients @ self._basis[: self.count]
         return np.asarray(within if self._offset is None else self._offset + within)
@@ -157,7 +165,7 @@ class ProjectedModel(ABC):
                 damped = matrix + damping * self._projected(norm)
                 if self._offset is not None:
                     pulled = slope + damping * self._basis[: self.count] @ (norm @ self._offset)
-            coefficients, definite = _newton_step(damped, pulled)
+            coefficients, definite = newton_step(damped, pulled)
             grow, remaining = self.improvement(coefficients, weight, damping, norm)
             decrease = self.decrease(coefficients, weight)
             if (
@@ -168,7 +176,7 @@ class ProjectedModel(ABC):
                 break
         possible = decrease + remaining
         if damping:
-            possible = self.decrease(_newton_step(matrix, slope)[0], weight) + remaining
+            possible = self.decrease(newton_step(matrix, slope)[0], weight) + remaining
         step, gradient = self.step(coefficients), partial(self._damped_gradient, coefficients, weight, damping, norm)
         forgone = possible + float(self.point.total_gradient(weight) @ step) / 2.0
         return SearchDirection(step, weight, self.products - spent, forgone, decrease, damping), gradient
@@ -232,7 +240,7 @@ class KrylovModel(ProjectedModel):
         return partial(self.expand, vector), remaining
 
 
-def _newton_step(matrix: Array, slope: Array) -> tuple[Array, bool]:
+def newton_step(matrix: Array, slope: Array) -> tuple[Array, bool]:
     """−matrix⁻¹ slope, and whether the matrix is positive definite. If not, its eigenvalues count by their size."""
     if not len(slope):
         return slope, True

@@ -18,6 +18,7 @@ from backsolve.linalg.accuracy import allowing
 from backsolve.linalg.krylov.cg import KrylovResult, conjugate_gradients
 from backsolve.linalg.line_search import LineSearchResult, backtrack
 from backsolve.methods.contract import Checkpointable, Method, Step, StepRequest
+from backsolve.methods.reduced.acceleration import Acceleration
 from backsolve.methods.reduced.descent import Descent, ModelMaker
 from backsolve.methods.reduced.krylov_model import (
     Accuracy,
@@ -148,8 +149,9 @@ class Newton(GaussNewton):
 class NewtonRun:
     """A method in the reduced space: a descent, a search along a line or within a radius, and a convergence test."""
 
-    def __init__(self, method: GaussNewton, point: Point) -> None:
+    def __init__(self, method: GaussNewton, point: Point, accelerated: bool = False) -> None:
         self._method, self.iterate = method, point
+        self._acceleration = Acceleration() if accelerated and not point.objective.variables.boxed else None
         self.regularizer = RegularizerPreconditioner(point.objective)
         chosen = method.preconditioner
         self.preconditioning = self.regularizer if chosen is None else chosen.begin(point.objective, self.regularizer)
@@ -173,12 +175,15 @@ class NewtonRun:
 
     def memory(self) -> dict[str, Any]:
         learnt = self._learner and self._learner.memory()
-        radius = {"radius": self._radius} if self._radius < inf else {}
-        return {"gain": self._gain, "smoothing": self.regularizer.memory(), "preconditioner": learnt} | radius
+        more: dict[str, Any] = {"radius": self._radius} if self._radius < inf else {}
+        more |= {"acceleration": dict(vars(self._acceleration))} if self._acceleration is not None else {}
+        return {"gain": self._gain, "smoothing": self.regularizer.memory(), "preconditioner": learnt} | more
 
     def restore(self, memory: dict[str, Any]) -> None:
         self._gain, self._radius, self.trusts = memory["gain"], memory.get("radius", inf), "radius" in memory
         self.regularizer.restore(self.iterate.variable, memory["smoothing"])
+        if "acceleration" in memory:
+            self._acceleration = Acceleration(**memory["acceleration"])
         if self._learner is not None:
             self._learner.restore(memory["preconditioner"])
 
@@ -249,7 +254,10 @@ class NewtonRun:
             model, exactly, forcing = chosen.model, _BOUNDED[0], self._method.forcing or max(forcing, _BOUNDED[1])
         at_once = point.objective.quadratic and not (point.objective.variables.boxed or self._method.forcing)
         accuracy = Accuracy(exactly if at_once else forcing, self._method.tolerance)
-        descent = Descent(point, matrix, self.regularizer, model, product, request, accuracy)
+        acceleration = self._acceleration if request.goal is None and not at_once else None
+        if acceleration is not None:
+            acceleration.visit(point, request.weight or 0.0, self._gain)
+        descent = Descent(point, matrix, self.regularizer, model, product, request, accuracy, acceleration)
         if self._radius < inf:
             direction, found, self._radius = search_within(self._radius, point, descent, lambda: descent.norm)
             return direction, found
