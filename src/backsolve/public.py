@@ -6,7 +6,8 @@ from backsolve.errors import InputError, SolveError
 from backsolve.files.frames import read_frame
 from backsolve.files.meshes import read_mesh
 from backsolve.files.store import load
-from backsolve.files.surveys import read_survey, write_survey
+from backsolve.files.survey_output import write_survey
+from backsolve.files.surveys import read_survey
 from backsolve.inverse.checks import check_derivatives
 from backsolve.inverse.maps import Bounds, Box, Log
 from backsolve.inverse.observations import Observations

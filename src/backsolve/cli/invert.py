@@ -67,11 +67,7 @@ class _Invert(Resumable):
     flag_value=_OWN,
     help="Image the induced polarization too: the survey's own values, or those of this file.",
 )
-@click.option(
-    "--ip-unit",
-    type=click.Choice(["mV/V", "%", "V/V", "ms", "mrad", "rad", "deg"]),
-    help="What the IP values are in. [default: the file's, else a note says]",
-)
+@options.ip_unit
 @click.option(
     "--ip-error",
     type=float,

@@ -35,6 +35,11 @@ buried = click.option(
 uncertainty = click.option(
     "--uncertainty", is_flag=True, help="Add standard deviations and intervals, by a linearization about the result."
 )
+ip_unit = click.option(
+    "--ip-unit",
+    type=click.Choice(["mV/V", "%", "V/V", "ms", "mrad", "rad", "deg"]),
+    help="What the IP values are in. [default: the file's, else a note says]",
+)
 no_report = click.option("--no-report", is_flag=True, help="Skip model.png and report.html.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace what is there.")
 
@@ -46,6 +51,7 @@ _SURVEY_OPTIONS = (
     click.option("--electrodes", type=PATH, metavar="TABLE", help="The true positions of the electrodes."),
     click.option("--topography", type=PATH, metavar="TABLE", help="Points of the ground: x, z or x, y, z."),
     click.option("--spacing", type=float, metavar="METRES", help="The true distance between electrodes."),
+    click.option("--select", metavar="NAME", help="The frequency in Hz, or the sounding, of a file that has several."),
     buried,
     click.option(
         "--drop-electrodes", multiple=True, metavar="WHICH", help=f"Drop the readings that use these: {_WHICH}."
@@ -57,7 +63,7 @@ _SURVEY_OPTIONS = (
     click.option("--keep-distance", metavar="MIN,MAX", help="Keep the readings within this stretch of the line."),
 )
 READING: tuple[str, ...] = ("electrodes", "topography", "spacing", "buried", "drop_electrodes", "remote")
-READING += ("keep_rhoa", "keep_k", "keep_stacking_error", "keep_distance")
+READING += ("keep_rhoa", "keep_k", "keep_stacking_error", "keep_distance", "select")
 SETTING = ("water", "interfaces", "logs", "regions", "closed", "height", "mesh")
 
 
@@ -87,7 +93,9 @@ def read_files(files: Sequence[Path], reading: Mapping[str, Any], level: float |
     from backsolve.physics.resistivity.survey.editing import edit_survey
 
     ranges = {name: _range(name, text) for name, text in reading.items() if name.startswith("keep_")}
-    opened = open_survey(files, reading["electrodes"], reading["topography"], reading["spacing"], level)
+    opened = open_survey(
+        files, reading["electrodes"], reading["topography"], reading["spacing"], level, reading.get("select")
+    )
     whole = with_buried(opened.survey, reading["buried"])
     dropped = _electrodes(whole, "--drop-electrodes", reading["drop_electrodes"])
     remote = []

@@ -51,7 +51,8 @@ def simulate(
     after its RIGHT. With any chargeability M, in mV/V, the readings get IP values too.
     """
     from backsolve.files.atomic import refuse_existing
-    from backsolve.files.surveys import read_survey, write_survey
+    from backsolve.files.survey_output import write_survey
+    from backsolve.files.surveys import read_survey
     from backsolve.physics.resistivity.survey.arrays import plan
     from backsolve.workflows import simulation
 

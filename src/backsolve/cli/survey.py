@@ -17,6 +17,7 @@ from backsolve.inverse.stages import is_survey
 from backsolve.mesh.mesh import Mesh
 from backsolve.physics.resistivity.meshing.geometry_2d import dimension
 from backsolve.physics.resistivity.survey.data import Survey
+from backsolve.physics.resistivity.survey.ip_values import with_stated_unit
 from backsolve.progress import log
 from backsolve.workflows import inversion
 
@@ -102,7 +103,7 @@ def _with_ip_options(survey: Survey, given: Mapping[str, Any]) -> Survey:
         if not 0.0 < error < float("inf"):
             raise InputError(f"--ip-error takes a positive number, in the unit of the IP values, not {error:g}")
         survey = replace(survey, ip_error=error)
-    return survey if given["ip_unit"] is None else replace(survey, ip_unit=given["ip_unit"])
+    return survey if given["ip_unit"] is None else with_stated_unit(survey, given["ip_unit"])
 
 
 def _require_only_ip(file: Path, given: Mapping[str, Any]) -> None:

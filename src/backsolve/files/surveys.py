@@ -1,4 +1,4 @@
-"""Reading and writing surveys. The content of a file says which format it is."""
+"""Reading surveys. The content of a file says which format it is."""
 
 import os
 from collections.abc import Sequence
@@ -9,16 +9,18 @@ import numpy as np
 
 from backsolve.arrays import Array
 from backsolve.errors import InputError
-from backsolve.files.atomic import refuse_existing, write_text
 from backsolve.files.consistency import reconcile
 from backsolve.files.electrodes import from_table, read_electrodes, read_points, table_of_each, with_spacing
-from backsolve.files.exports import write_table
 from backsolve.files.formats import (
     abem,
+    amp,
     ares,
+    crtomo,
     das1,
     e4d,
+    geotom,
     lippmann,
+    lund,
     plain,
     prime,
     protocol,
@@ -32,12 +34,12 @@ from backsolve.files.formats import (
     urf,
 )
 from backsolve.files.formats.parsed import Parsed, check_count, spatial
+from backsolve.files.formats.selection import at_one_frequency
 from backsolve.files.formats.source import Source
-from backsolve.files.formats.values import ip_header
+from backsolve.files.inputs import read_bytes
 from backsolve.files.sheets import read_sheets
 from backsolve.files.table import Table
 from backsolve.files.topography import along_ground, drape
-from backsolve.parallel import ranks
 from backsolve.physics.resistivity.survey import halfspace
 from backsolve.physics.resistivity.survey.data import Survey
 from backsolve.physics.resistivity.survey.joining import join_surveys
@@ -51,8 +53,12 @@ _FORMATS = {
     "prime": prime,
     "ares": ares,
     "urf": urf,
+    "lund": lund,
+    "amp": amp,
     "abem": abem,
     "e4d": e4d,
+    "crtomo": crtomo,
+    "geotom": geotom,
     "unified": unified,
     "res3dinv": res3dinv,
     "res2dinv": res2dinv,
@@ -61,6 +67,12 @@ _FORMATS = {
     "sounding": sounding,
     "protocol": protocol,
     "ubc": ubc,
+}
+_PROSYS = "a Syscal's download, open it in Prosys and export it as a spreadsheet (.csv or .txt)"
+_BINARY = {
+    **dict.fromkeys((".bin", ".binx", ".pro"), _PROSYS),
+    ".s4k": "a Terrameter SAS record, convert it to .AMP with ABEM's utility software",
+    ".db": "a Terrameter LS project, export it as text with ABEM's Toolbox",
 }
 
 
@@ -83,6 +95,7 @@ def read_survey(
     topography: FilePath | None = None,
     spacing: float | None = None,
     water: float | None = None,
+    select: str | float | None = None,
 ) -> Survey:
     """Read a resistivity survey from an instrument's export, an inversion program's input, or a table.
 
@@ -98,6 +111,8 @@ def read_survey(
             that only numbers its electrodes needs this or `electrodes`.
         water: The level of water above the `topography`. Electrodes at that height, or between it and the bed, float
             and are left where they are. By default there is none.
+        select: Which set of readings to read, of a file that holds several: a frequency in hertz, or the name of a
+            sounding. By default it is the lowest frequency or the first sounding, and a note names the others.
 
     Returns:
         The survey, in x, z if all y are zero.
@@ -107,7 +122,9 @@ def read_survey(
     """
     paths = [Path(path)] if isinstance(path, str | os.PathLike) else [Path(each) for each in path]
     tables = (None if table is None else Path(table) for table in (electrodes, topography))
-    return open_survey(paths, next(tables), next(tables), spacing, water).survey
+    return open_survey(
+        paths, next(tables), next(tables), spacing, water, None if select is None else str(select)
+    ).survey
 
 
 @np.errstate(all="ignore")  # what is not finite is refused by the readers, or dropped later with a note
@@ -117,6 +134,7 @@ def open_survey(
     topography: Path | None,
     spacing: float | None,
     water: float | None = None,
+    select: str | None = None,
 ) -> SurveyFile:
     """Parse each file, check it against itself, place its electrodes, join the files and put them on the ground."""
     paths = [path] if isinstance(path, Path) else list(path)
@@ -124,7 +142,9 @@ def open_survey(
         raise InputError("no survey file is given")
     if electrodes is not None and spacing is not None:
         raise InputError("--electrodes and --spacing both place the electrodes; give one of them")
-    names, parts = zip(*map(_parse, paths), strict=True)
+    names, parts = zip(*(_parse(file, select) for file in paths), strict=True)
+    if select is not None and not any(parsed.selected for parsed in parts):
+        raise InputError(f"--select does not apply: {paths[0]} names no frequencies or soundings to select from")
     placing = electrodes is not None or spacing is not None
     table = None if electrodes is None else read_electrodes(electrodes, len(paths) > 1)
     tables = table_of_each(table, paths, parts) if table is not None and len(paths) > 1 else None
@@ -139,6 +159,9 @@ def open_survey(
     for file, name, parsed, rows in zip(paths, names, parts, each_table, strict=True):
         if parsed.labels is not None and not placing:
             hint = "; if the columns are positions, name them xa, xb, xm and xn" if name == "table" else ""
+            hint = (
+                "; if the columns are positions in metres, put the line XA XB XM XN V above" if name == "ubc" else hint
+            )
             raise InputError(f"{file} gives no positions: add --electrodes TABLE, or --spacing for a level line{hint}")
         survey = parsed.survey if parsed.labels is None else place(parsed, rows)
         survey = reconcile(replace(parsed, survey=survey), spacing if parsed.labels is None else None)
@@ -168,6 +191,8 @@ def open_survey(
     check_count(paths[-1], len(survey.electrodes))
     if topography is not None:
         survey = drape(survey, _ground(topography), topography, water)
+    if survey.water is not None and survey.topography is None:
+        survey = replace(survey, water=None).noting("The file's water is not used, for its bed is not; give --water.")
     if not survey.electrodes[:, 1].any() and (survey.topography is None or not survey.topography[:, 1].any()):
         ground = None if survey.topography is None else survey.topography[:, ::2]
         survey = replace(survey, electrodes=survey.electrodes[:, ::2], topography=ground)
@@ -175,12 +200,14 @@ def open_survey(
     return SurveyFile(" + ".join(dict.fromkeys(names)), count, with_signs(survey))
 
 
-def _parse(path: Path) -> tuple[str, Parsed]:
-    sources = [Source(path, text) for text in read_sheets(path)]
+def _parse(path: Path, select: str | None) -> tuple[str, Parsed]:
+    if path.suffix.lower() in _BINARY and b"\0\0\0" in read_bytes(path):
+        raise InputError(f"{path} is a binary file. If it is {_BINARY[path.suffix.lower()]}")
+    sources = [Source(path, text, select) for text in read_sheets(path)]
     for source in sources:
         for name, reader in _FORMATS.items():
             if reader.recognizes(source):
-                return name, reader.read(source)
+                return name, at_one_frequency(reader.read(source), source)
     if not len(head := sources[0].head):
         raise InputError(f"{path} is empty, or holds only comments")
     raise head.fault(
@@ -231,45 +258,3 @@ def _with_resistances(survey: Survey, true_factors: bool, moving: bool) -> Surve
         return survey
     resistance = rhoa / halfspace.geometric_factors(nominal)
     return replace(survey, resistance=resistance, apparent_resistivity=None)
-
-
-@np.errstate(all="ignore")
-def _value_columns(survey: Survey) -> dict[str, Array]:
-    """r, and the half-space factor k and k·r for the eye. An rhoa that allows for terrain gives no r without a mesh."""
-    resistance, rhoa = survey.resistance, survey.apparent_resistivity
-    factors = np.nan_to_num(halfspace.geometric_factors(survey), posinf=0.0, neginf=0.0)
-    points = survey.electrodes if survey.topography is None else np.vstack([survey.electrodes, survey.topography])
-    if resistance is None and rhoa is not None and not np.ptp(points[:, -1]):
-        resistance = rhoa / factors
-    elif resistance is not None:
-        rhoa = factors * resistance
-    values = {"r": resistance, "rhoa": rhoa, "k": None if resistance is None else factors, "err": survey.error}
-    values |= {"stacking_err": survey.stacking_error, "ip": survey.ip, "ip_err": survey.ip_error}
-    return {name: np.where(np.isinf(column), np.nan, column) for name, column in values.items() if column is not None}
-
-
-def write_survey(survey: Survey, path: FilePath, *, overwrite: bool = False) -> None:
-    """Write every reading of a survey, with its resistance, half-space factor, errors and IP value.
-
-    Args:
-        survey: The survey. Its notes are not written.
-        path: The file: a table if the name ends in .csv, else in the unified format. A table has no place for the
-            topography between the electrodes.
-        overwrite: Whether a file that exists is replaced. False by default.
-
-    Raises:
-        InputError: If the file exists and may not be replaced, or cannot be written.
-    """
-    ranks.write_once(path, lambda: _write(survey, Path(path), overwrite))
-
-
-def _write(survey: Survey, file: Path, overwrite: bool) -> None:
-    refuse_existing(file, overwrite)
-    given = _value_columns(survey)
-    if file.suffix.lower() == ".csv":
-        write_table(
-            file,
-            plain.columns_of(survey) | {ip_header(survey) if name == "ip" else name: v for name, v in given.items()},
-        )
-    else:
-        write_text(file, unified.write(survey, given))

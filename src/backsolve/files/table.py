@@ -178,7 +178,10 @@ def find_table(
         line, separator, cells, found = candidate
         below = (row for _, row in _rows(path, text, line, separator) if "".join(row).strip())
         try:
-            fits = any(len(row) == len(cells) and any(map(is_number, row)) for row in islice(below, 2))
+            even = (
+                row for row in islice(below, 2) if len(row) >= len(cells) and not "".join(row[len(cells) :]).strip()
+            )
+            fits = any(any(map(is_number, row)) for row in even)
         except InputError:
             fits = False
         return fits, len(found), separator != " ", len(found) == len(cells)

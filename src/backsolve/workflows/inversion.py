@@ -87,7 +87,7 @@ def invert(
         ip: Whether to image the survey's induced polarization too, as `chargeability` or `phase` in the survey's unit.
             False by default.
         water: The height up to which water covers the ground, or that and its resistivity. Without that, the unknown
-            `water` is found. Electrodes above the survey's topography float. By default there is no water.
+            `water` is found. Electrodes above the survey's topography float. The default of both is the survey's.
         interfaces: Across which the resistivity may jump. Like the next two it is a table: a file, or a dictionary of
             columns. These are `z` or `depth`, and perhaps `x`, `y` and `name`. By default there are none.
         logs: Samples from boreholes, as further data: `x`, in 3D `y`, `z` or `depth`, `resistivity`, and perhaps its
@@ -115,6 +115,8 @@ def invert(
     if not isinstance(ip, bool | np.bool_):
         raise InputError(f"ip is True or False, not {ip!r}; join_surveys adds the IP values of another file")
     level, of_water = water_setting(water)
+    if isinstance(survey, Survey) and survey.water is not None and mesh is None and not closed:
+        level, of_water = water_setting(survey.water) if water is None else (level, of_water or survey.water[1])
     if isinstance(mesh, str | os.PathLike):
         from backsolve.files.meshes import read_mesh
 

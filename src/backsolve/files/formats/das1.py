@@ -3,6 +3,9 @@
 Electrodes lie between #elec_start and #elec_end, and readings between #data_start and #data_end. An electrode is
 `cable,number`. Keywords such as `#data_res_col= 10` give the columns from 1, with the comma as a separator too. A
 reading that failed has words in place of its values.
+
+In the time domain the IP columns are windows of the decay. In the frequency domain (#SF) the one column is a phase in
+milliradians. A spectral file lists a column of phases for each frequency, with that frequency's resistance before it.
 """
 
 import re
@@ -13,12 +16,15 @@ import numpy as np
 from backsolve.arrays import Array
 from backsolve.errors import InputError
 from backsolve.files.formats.parsed import Parsed, as_names, from_list
+from backsolve.files.formats.selection import choose
 from backsolve.files.formats.source import Source
 from backsolve.files.formats.values import mean_of_windows, with_values
 from backsolve.files.text import fault, is_number, number, numbered, numbers_in
 
 _START = re.compile(r'(?im)^[ \t"]{0,20}#(?:elec|data)_start')
 _KEYWORD = re.compile(r"#(\w+)(.*)")
+_PHASES = re.compile(r'(?im)^[ \t"]{0,20}#data_ip_wind_col\b([^\n!]*)')
+_FAILURE = re.compile(r"\* \* .*? \* \*")
 _DEFAULTS = {f"elec_{name}_col": column for column, name in enumerate(("cable", "id", "x", "y", "z"), 1)} | {
     f"data_{role}_{part}_col": 2 + 2 * index + offset
     for index, role in enumerate("abmn")
@@ -75,7 +81,7 @@ def _scan(source: Source) -> tuple[dict[str, float], _Section, _Section]:
             section.lines.append(line)
             section.rows.append(words)
         elif section is not None and not section.rows:
-            section.remarks += remark[:1000].lower() * (len(section.remarks) < 5000)
+            section.remarks += remark[:5000].lower() * (len(section.remarks) < 20_000)
     return keywords, sections["elec_start"], sections["data_start"]
 
 
@@ -98,10 +104,34 @@ def read(source: Source) -> Parsed:
         parsed = parsed.noting(f"The positions are multiplied by {scale:g}, as #SXcale says.")
     if "data_end" not in given:
         parsed = parsed.noting("The file has no #data_end. It may have been cut short.")
-    return _with_values(parsed, keywords, data)
+    listing = _PHASES.search(source.text)
+    phases = [int(word) for word in re.findall(r"-?\d{1,3}", listing[1][:1000])] if listing else []
+    if len(phases) > 1 or (phases and phases[0] > 0 and "frequency =" in data.remarks):
+        return _with_spectrum(parsed, keywords, data, phases)
+    return _with_values(parsed, keywords, data, "sf" in given or "phase" in data.remarks)
 
 
-def _with_values(parsed: Parsed, keywords: dict[str, float], data: _Section) -> Parsed:
+def _with_spectrum(parsed: Parsed, keywords: dict[str, float], data: _Section, phases: list[int]) -> Parsed:
+    """The resistances and phases of one frequency. #data_res_col names the resistance of any one of them."""
+    stated = [number(word) for word in re.findall(r"(\d+(?:\.\d*)?|\.\d+) *hz", data.remarks)]
+    named = len(stated) == len(phases)
+    order = np.argsort(stated, kind="stable") if named else np.arange(len(phases))
+    names = [f"{stated[i]:g} Hz" if named else f"number {i + 1}" for i in order]
+    index, notes = choose(data.source, "frequencies", names)
+    place, resistances = phases[order[index]], keywords.get("data_res_col", 10)
+    before = min((phase - resistances for phase in phases if phase > resistances), default=2)
+    failure = " failed" * (abs(phases[1] - phases[0]) if len(phases) > 1 else 1)  # in place of one frequency's columns
+    data.rows = [_FAILURE.sub(failure, " ".join(words)).split() for words in data.rows]
+    value = data.column(place - before, failed=True)
+    columns = {"rhoa" if keywords.get("data_appres") == 2 else "r": value, "ip": data.column(place, failed=True)}
+    if before == 2:  # each of the two is followed by its standard deviation
+        columns["stacking_err"] = data.column(place - 1, failed=True) / value
+        columns["ip_err"] = np.abs(data.column(place + 1, failed=True))
+    parsed = with_values(parsed.noting(*notes), columns, ip=("phase", "mrad"), unread=["the current, and what follows"])
+    return replace(parsed, invalid=np.isnan(value), selected=True)
+
+
+def _with_values(parsed: Parsed, keywords: dict[str, float], data: _Section, is_phase: bool) -> Parsed:
     def column(name: str, default: float = 0.0) -> Array:
         return data.column(keywords.get(f"data_{name}_col", default), failed=True)
 
@@ -115,7 +145,15 @@ def _with_values(parsed: Parsed, keywords: dict[str, float], data: _Section) -> 
     if "data_i_curr_col" in keywords and ("data_amp_col" in keywords or "amp" in data.remarks):
         columns |= {"u": column("amp", place + 2), "i": 1e-3 * column("i_curr")}
     count = sum(keywords.get(f"data_ip_win{n}_col", 0) > 0 for n in range(2, 100)) + 1
-    if keywords.get("data_ip_wind_col", 0) > 0:
+    if keywords.get("data_ip_wind_col", 0) > 0 and is_phase:
+        columns["ip"], columns["ip_err"] = column("ip_wind"), np.abs(column("std_ip"))
+        if "imag" in data.remarks.partition("phase")[0]:
+            columns["ip"], columns["ip_err"] = (
+                1e3 * np.arctan(columns["ip"] / value),
+                1e3 * columns["ip_err"] / abs(value),
+            )
+            parsed = parsed.noting("The values are taken as real and imaginary parts, whose angle is the phase.")
+    elif keywords.get("data_ip_wind_col", 0) > 0:
         # A window is the secondary voltage over the current, in ohms, unless the header says mV/V.
         factor = 1.0 if "mv/v" in data.remarks or "r" not in columns else 1e3 / value
         widths = [keywords.get(f"tw{n:02d}", np.nan) for n in range(1, count + 1)]
@@ -129,5 +167,7 @@ def _with_values(parsed: Parsed, keywords: dict[str, float], data: _Section) -> 
         for index, word in enumerate(sample)
         if index and index not in data.taken and "." in word and is_number(word)
     ]
-    parsed = with_values(parsed, columns, ip=("chargeability", "mV/V"), unread=unread)
+    parsed = with_values(
+        parsed, columns, ip=("phase", "mrad") if is_phase else ("chargeability", "mV/V"), unread=unread
+    )
     return replace(parsed, invalid=np.isnan(value))

@@ -1,40 +1,54 @@
 """E4D's survey file (.srv): a count, rows `id x y z flag`, a count, and rows `id A B M N R sd`, in ohms.
 
-The flag is 1 for an electrode on the surface and 0 for a buried one. Two more columns are the phase and its standard
-deviation, in radians.
+The flag is 1 for an electrode on the surface and 0 for a buried one. A negative flag marks a point of a metal body,
+such as a well casing. Two more columns are the phase and its standard deviation, in radians.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
+from backsolve.files.formats.fortran import last_records, listed, records, usual_width
 from backsolve.files.formats.parsed import Parsed, as_names, count_note, from_list, is_far
 from backsolve.files.formats.source import Source
 from backsolve.files.formats.values import with_values
 
 
 def recognizes(source: Source) -> bool:
-    head = source.head
-    end = head.run(1, 5)
-    if not head.first(0) >= 2 or end < 3 or (end < len(head) and np.isnan(head.first(end))):
+    head = listed(source.head)
+    if head.width(0) != 1 or not head.numbers(0)[0] >= 2 or not len(records(head, 1, 5).table):
         return False
-    table = head.block(np.arange(1, end), 5, "")
-    listed = (np.diff(table[:, 0]) == 1).all() and np.isin(table[:, 4], (0, 1)).all()
-    return bool(listed and (head.width(end + 1) in (7, 9) or end + 1 >= len(head) > 50))
+    rows = listed(source.rows)
+    electrodes = records(rows, 1, 5)
+    names, flags, end = electrodes.table[:, 0], electrodes.table[:, 4], electrodes.end
+    if len(names) < 2 or not (np.isin(flags, (0, 1)) | ((flags < 0) & (flags == np.round(flags)))).all():
+        return False
+    # The rows of R2's protocol start alike if N is a pole throughout, but they are longer.
+    if not flags.any() and np.median(rows.widths[1:end]) > 5:
+        return False
+    follows = rows.width(end) == 1 and len(records(rows, end + 1, 7).table) > 0
+    return bool((names == np.round(names)).all() and (follows or (flags == 1).mean() > 0.5))
 
 
 def read(source: Source) -> Parsed:
-    rows = source.rows
-    end = rows.run(1, 5)
-    electrodes = rows.block(np.arange(1, end), 5, "")
-    if np.isnan(rows.first(end)):
+    rows = listed(source.rows)
+    electrodes = records(rows, 1, 5)
+    if rows.width(end := electrodes.end) != 1:
         raise rows.misfit(end, 5, "an electrode's number, x, y, z and flag; or else the number of readings")
-    at = np.arange(end + 1, len(rows))
-    table = rows.block(at, 9 if rows.width(end + 1) == 9 else 7, "the number, A, B, M, N, R and its error")
-    names, used = as_names(electrodes[:, 0]), as_names(table[:, 1:5])
-    parsed = from_list(rows.path, names, electrodes[:, 1:4], rows.lines[1:end], used, rows.lines[at])
-    buried = electrodes[~is_far(electrodes[:, 1:4]), 4] != 1
+    width = 9 if usual_width(rows, end + 1) >= 9 or len(records(rows, end + 1, 9).table) == rows.numbers(end)[0] else 7
+    data = last_records(rows, end + 1, width, "the number, A, B, M, N, R and its error")
+    metal = electrodes.table[:, 4] < 0
+    kept = ~metal | np.isin(electrodes.table[:, 0], data.table[:, 1:5])
+    table, used = electrodes.table[kept], as_names(data.table[:, 1:5])
+    parsed = from_list(rows.path, as_names(table[:, 0]), table[:, 1:4], electrodes.lines[kept], used, data.lines)
+    buried = table[~is_far(table[:, 1:4]), 4] != 1
     parsed = replace(parsed, survey=replace(parsed.survey, buried=buried if buried.any() else None))
-    parsed = parsed.noting(*count_note(rows.first(0), end - 1, "electrodes"), *count_note(rows.first(end), len(at)))
-    columns = dict(zip(("r", "sd", "ip", "ip_err"), table[:, 5:].T, strict=False))
+    parsed = parsed.noting(*count_note(rows.numbers(0)[0], len(metal), "electrodes"), *electrodes.notes)
+    parsed = parsed.noting(*count_note(rows.numbers(end)[0], len(data.table)), *data.notes)
+    if metal.any():
+        parsed = parsed.noting(
+            f"{metal.sum()} electrodes have a negative flag, which marks a metal body. The metal is not modelled: "
+            f"{(metal & kept).sum()} of them that readings use are taken as buried points, and the others are left out."
+        )
+    columns = dict(zip(("r", "sd", "ip", "ip_err"), data.table[:, 5:].T, strict=False))
     return with_values(parsed, columns, ip=("phase", "rad"))

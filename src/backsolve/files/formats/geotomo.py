@@ -11,6 +11,8 @@ from backsolve.files.formats.values import error_likeness, ip_type, mean_of_wind
 
 ROLES = {2: [0, 2], 3: [0, 2, 3], 4: [0, 1, 2, 3]}
 """Which of A, B, M and N a row of so many electrodes gives."""
+ERROR_FIRST = "the error precedes the IP value"
+"""Programs disagree on that order, so the title of a file that is written here states it."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,10 @@ class Quantities:
     times: list[float]
     """The delay and length of one IP window; or the count of windows, the delay, and their lengths."""
     errors: bool
+    relative: bool = False
+    """Whether the errors are fractions of their values."""
+    error_first: bool = False
+    """Whether the title says that the error stands before the IP value."""
 
     def columns(self, found: int) -> int:
         """How many there must be, if the first row has `found`. IP may come in any number of windows."""
@@ -39,7 +45,7 @@ def first_row(rows: Rows) -> int:
 
 def quantities(rows: Rows, row: int, resistances: bool, ip: bool) -> tuple[Quantities, int]:
     """The three lines on IP and the three on errors, either of which may be absent, and the row after them."""
-    kind = None
+    kind, relative = None, False
     times: list[float] = []
     if ip:
         if rows.width(row) != TEXT:
@@ -48,9 +54,9 @@ def quantities(rows: Rows, row: int, resistances: bool, ip: bool) -> tuple[Quant
         times = rows.numbers(row + 2).tolist() if rows.width(row + 2) > 0 else []
         row += 3
     if errors := rows.text(row).lower().startswith("error"):
-        rows.whole(row + 2, "0, for errors in the unit of the data", range(1))
+        relative = bool(rows.whole(row + 2, "0 for errors in the unit of the data, or 1 for fractions", range(2)))
         row += 3
-    return Quantities(resistances, kind, times, errors), row
+    return Quantities(resistances, kind, times, errors, relative, rows.text(0).endswith(ERROR_FIRST)), row
 
 
 def end_of_data(rows: Rows, start: int, count: int) -> int:
@@ -101,10 +107,10 @@ def with_columns(parsed: Parsed, values: Quantities, rest: Array, resistance: Ar
     """
     columns, notes, others = {"r": resistance}, [], list(rest[1:])
     windows = int(values.times[0]) if len(values.times) > 2 and values.times[0] in range(2, len(rest)) else 1
-    if values.errors and values.ip is not None:
+    if values.errors and values.ip is not None and not values.error_first:
         last = min(windows, len(others) - 1)
         lead = error_likeness(others[0], rest[0]) - error_likeness(others[last], rest[0])
-        close = abs(lead) < 0.3
+        close = abs(lead) < 0.3 or values.relative
         first = np.mean(np.abs(others[0]) < np.abs(others[last])) >= 0.5 if close else lead > 0
         others.insert(0, others.pop(0 if first else last))
         if close:
@@ -113,7 +119,12 @@ def with_columns(parsed: Parsed, values: Quantities, rest: Array, resistance: Ar
                 f"The columns after the value are taken as {order}, but could be the reverse; if so, give --error."
             )
     if values.errors:
-        error, more = relative_errors(others.pop(0), rest[0])
+        deviations = others.pop(0)
+        if values.relative:
+            share = 0.01 if np.nanmedian(deviations) >= 1.0 else 1.0
+            deviations = share * deviations * np.abs(rest[0])
+            notes.append(f"The errors are of type 1, and are taken as {'per cent' if share < 1.0 else 'fractions'}.")
+        error, more = relative_errors(deviations, rest[0])
         notes += more
         columns |= {} if error is None else {"err": error}
     if values.ip is not None and windows > 1 and len(others) >= windows:
@@ -121,7 +132,7 @@ def with_columns(parsed: Parsed, values: Quantities, rest: Array, resistance: Ar
         others, notes = others[windows:], [*notes, note]
     elif values.ip is not None:
         columns["ip"] = others.pop(0)
-        if values.errors and len(others) == 1:
+        if values.errors and len(others) == 1 and not values.relative:
             columns["ip_err"] = others.pop()
     unread = [f"the last {len(others)}" if len(others) > 1 else "the last"] if np.any(others) else []
     parsed = with_values(parsed.noting(*notes), columns, ip=values.ip or (None, None), unread=unread)

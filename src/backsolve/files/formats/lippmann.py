@@ -17,7 +17,7 @@ from backsolve.files.text import fault, is_number, number, number_setting, numbe
 
 _NAMES = re.compile(r'(?im)^"?\*[ \t;,]*num[ \t;,]+A[ \t;,]+B[ \t;,]+M[ \t;,]+N\b')
 _ELECTRODE = re.compile(r"(?i)\*\s*Electrode\s*\[\s*(\d{1,9})\s*\][^=]{0,40}=(.*)")
-_ALIASES = {"rho": "rhoa", "dU": "stacking_err", "phi": "phase"}
+_ALIASES = {"rho": "rhoa", "dU": "stacking_err", "phi": "phase", "f": "frequency"}
 _UNITS = {"i": "mA", "u": "mV", "stacking_err": "%", "phase": "mrad"}
 
 

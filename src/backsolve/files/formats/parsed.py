@@ -44,6 +44,10 @@ class Parsed:
     """A column after the resistances, of which the format does not say whether it is an error, IP or rhoa."""
     spacing: float = np.nan
     """The distance between electrodes that the header declares."""
+    frequencies: Array | None = None
+    """The frequency of each reading in hertz."""
+    selected: bool = False
+    """Whether the file names sets of readings, of which this is the one that `Source.select` asks for."""
 
     @property
     def stated_factors(self) -> Array | None:
@@ -84,6 +88,20 @@ def from_places(path: Path, lines: Indices, places: Array, poles: Mask) -> Surve
 def from_labels(path: Path, names: Sequence[str], readings: Indices) -> Survey:
     check_count(path, len(names))
     return Survey(np.column_stack([np.arange(len(names)), np.zeros((len(names), 2))]), readings)
+
+
+def from_numbers(path: Path, numbers: Array, poles: Mask) -> Parsed:
+    """A survey without positions or values. `numbers` has a row for A, B, M and N of each reading in turn.
+
+    A row is an electrode's number, or that of its string and its number there.
+    """
+    if poles.all() or not ((numbers == np.round(numbers)) & (numbers >= 0) & (numbers < 1e9))[~poles].all():
+        raise InputError(f"{path}: electrodes must be whole numbers from 1")
+    unique, which = distinct(list(numbers[~poles].T))
+    readings = np.full(len(numbers), POLE)
+    readings[~poles] = which
+    labels = [" ".join(f"{part:.0f}" for part in name) for name in numbers[~poles][unique]]
+    return Parsed(from_labels(path, labels, readings.reshape(-1, 4)), labels)
 
 
 def from_list(

@@ -47,13 +47,15 @@ def recognizes(source: Source) -> bool:
 def read(source: Source) -> Parsed:
     keys = _keys(source) or []
     others = [name for name in _NAMES if name not in keys]
-    table = find_table(source.path, source.text, keys, others, ALIASES, trailer=True)
+    per_ampere = not any(has_header(source.text, [name], ALIASES) for name in ("r", "res", "i", "rhoa"))
+    aliases = ALIASES | {"uncertainty": "sd"} if per_ampere else ALIASES  # SimPEG's is in the unit of its voltage
+    table = find_table(source.path, source.text, keys, others, aliases, trailer=True)
     assert table is not None
     if "xa" in table or plain_unit(table.units["a"]) in LENGTHS:
         parsed = values.from_columns(Parsed(by_position(table)), table)
     else:
         parsed = by_label(table)
-    if parsed.stated_rhoa is None and ("current" in parsed.unitless or "voltage" in parsed.unitless):
+    if parsed.stated_rhoa is None and "i" in table and ("current" in parsed.unitless or "voltage" in parsed.unitless):
         return parsed.noting(
             "Where the header gives no unit, the voltage is taken in volts and the current in amperes."
         )
@@ -82,6 +84,9 @@ def by_position(table: Table) -> Survey:
                 if name not in table and not poles[:, index].all():
                     raise InputError(f"{table.path}: the header has no column {name}")
                 places[:, index, axis] = column(name) if name in table else 0.0
+    # SimPEG writes a pole as a pair of electrodes in one place. In a few readings alone, that is a slip.
+    same = (places[:, ::2] == places[:, 1::2]).all(axis=2)
+    poles[:, 1::2] |= same & (same.mean(axis=0) > 0.5)
     survey = from_places(table.path, table.lines, places, poles | is_far(places))
     if not all(f"buried_{role}" in table for role in ROLES):
         return survey

@@ -10,48 +10,51 @@ from dataclasses import replace
 
 import numpy as np
 
+from backsolve.files.formats.fortran import last_records, listed, records, usual_width
 from backsolve.files.formats.numbering import counts_from_zero
-from backsolve.files.formats.parsed import Parsed, count_note, from_labels
-from backsolve.files.formats.source import Source
+from backsolve.files.formats.parsed import Parsed, count_note, from_numbers
+from backsolve.files.formats.source import Rows, Source
 from backsolve.files.formats.values import with_values
-from backsolve.physics.resistivity.survey.data import POLE
-from backsolve.physics.resistivity.survey.halfspace import distinct
+from backsolve.files.text import fault
+
+_MOST = 0.9  # the fraction of the rows that must fit, so that a few bad ones are refused by their lines
+
+
+def _opening(source: Source) -> tuple[Rows, int, int]:
+    """The rows, the first that is a reading, and the number of its values."""
+    rows = listed(source.rows)
+    first = int(rows.width(0) == 1)
+    return rows, first, usual_width(rows, first)
 
 
 def recognizes(source: Source) -> bool:
-    head = source.head
-    first = 0 if np.isnan(head.first(0)) else 1
-    end = min(head.run(first, head.width(first)), first + 10)
-    if not 5 <= head.width(first) <= 13 or end < min(first + 2, len(head)):
+    """The first column names the rows. In a table that starts with the electrode A, that one recurs."""
+    rows, first, width = _opening(source)
+    if not 5 <= width <= 13 or len(records(rows, first, width).table) < min(2, len(rows) - first):
         return False
-    start = head.block(np.arange(first, end), head.width(first), "")[:, :5]
-    least = 0 if first and (start[:, 0] == np.arange(1, len(start) + 1)).all() else 1
-    return bool(((start == np.round(start)) & (start >= least)).all() and len(set(start[:, 0])) == len(start))
+    start = rows.block(np.flatnonzero(rows.widths == width), width, "")[:, :5]
+    names, electrodes = np.unique(start[:, 0]), np.unique(start[:, 1:])
+    least = 0 if first and names[0] == 1 and names[-1] == len(names) else 1
+    whole = (start == np.round(start)).all(axis=1) & (start >= 0).all(axis=1)
+    counted = len(names) > _MOST * len(start) or len(names) > len(electrodes) + 1 or (first and not least)
+    return bool(whole.mean() > _MOST and (start >= least).all(axis=1).mean() > 0.5 and names[0] >= least and counted)
 
 
 def read(source: Source) -> Parsed:
-    rows = source.rows
-    first = 0 if np.isnan(rows.first(0)) else 1
-    width = rows.width(first)
-    if not np.isnan(rows.first(end := rows.run(first, width))) and end + 1 < len(rows):
+    rows, first, width = _opening(source)
+    if rows.width(end := records(rows, first, width).end) == 1 and end + 1 < len(rows):
         raise rows.fault(end, "a second set of readings starts here; put each in a separate file")
-    table = rows.block(np.arange(first, len(rows)), width, "as in the first row")
+    data = last_records(rows, first, width, "as in the other rows")
+    table = data.table
     # Nine columns are also those of cR2: magnitude, phase and their errors.
-    parts = 2 if width > 9 or (width == 9 and (table[:10] == np.round(table[:10])).all()) else 1
+    parts = 2 if width > 9 or (width == 9 and (table == np.round(table)).all(axis=1).mean() > _MOST) else 1
     names, rest = table[:, 1 : 1 + 4 * parts], table[:, 1 + 4 * parts :].T
     if (wrong := ~((names == np.round(names)) & (names >= 0) & (names < 1e9)).all(axis=1)).any():
-        raise rows.fault(first + int(np.argmax(wrong)), "electrodes must be whole numbers from 1")
+        raise fault(rows.path, int(data.lines[np.argmax(wrong)]), "electrodes must be whole numbers from 1")
     from_zero, notes = counts_from_zero(names.astype(np.int64), None) if parts == 1 else (True, ())
     names = names.reshape(-1, parts)
-    real = from_zero | (names[:, 0] > 0)
-    unique, numbers = distinct(list(names[real].T))
-    readings = np.full(len(names), POLE)
-    readings[real] = numbers
-    labels = [" ".join(f"{part:.0f}" for part in name) for name in names[real][unique]]
-    if not labels:
-        raise rows.fault(first, "electrodes must be whole numbers from 1")
-    parsed = Parsed(from_labels(rows.path, labels, readings.reshape(-1, 4)), labels)
-    parsed = parsed.noting(*count_note(rows.first(0), len(table)), *notes)
+    parsed = from_numbers(rows.path, names, (names[:, 0] == 0) & (not from_zero))
+    parsed = parsed.noting(*count_note(rows.numbers(0)[0] if first else np.nan, len(table)), *data.notes, *notes)
     columns = dict(
         zip(
             ("r", "ip", "sd", "ip_err") if len(rest) == 4 else ("r", "ip") if len(rest) == 3 else "r",

@@ -22,6 +22,7 @@ from backsolve.files.formats.parsed import Parsed, check_points, count_note, fro
 from backsolve.files.formats.source import TEXT, Rows, Source
 from backsolve.files.text import is_number
 from backsolve.files.topography import along_ground, drape, horizontal
+from backsolve.limits import COORDINATE
 from backsolve.physics.resistivity.survey.data import Survey
 from backsolve.physics.resistivity.survey.halfspace import buried, geometric_factors
 
@@ -48,6 +49,8 @@ class _Header:
     remote: dict[int, Array]
     """The positions of B (1) and N (3), if the file gives them."""
     exact: bool
+    level_factors: bool
+    """Whether the geometric factors are said to be of the horizontal distances."""
     end: int
 
 
@@ -70,7 +73,7 @@ def _header(rows: Rows) -> _Header:
         cause = "is not supported; in RES2DINV, save the data as a general array (code 11)"
         raise rows.fault(row + 1, f"the array code {rows.text(row + 1)[:20]} {cause}")
     row += 2
-    remote, exact, resistances = {}, False, False
+    remote, exact, resistances, factor_type = {}, False, False, 1
 
     def remote_block(row: int) -> int:
         nonlocal exact
@@ -86,17 +89,20 @@ def _header(rows: Rows) -> _Header:
         return row + ("factor" in rows.text(row).lower())
 
     row = remote_block(row)
-    if code == _GENERAL:
+    if code == _GENERAL and not rows.text(row).lower().startswith("type"):
         rows.whole(row, "the array's sub-type")
         row = remote_block(row + 1)
-    if rows.width(row) == TEXT and np.isnan(rows.first(row)):
-        resistances = bool(rows.whole(row + 1, "0 for apparent resistivities or 1 for resistances", range(2)))
+    while rows.width(row) == TEXT and np.isnan(rows.first(row)):  # a line that names a setting, and then its value
+        if "factor" in rows.text(row).lower():
+            factor_type = rows.whole(row + 1, "0 for factors of horizontal distances or 1 for linear ones", range(2))
+        else:
+            resistances = bool(rows.whole(row + 1, "0 for apparent resistivities or 1 for resistances", range(2)))
         row = remote_block(row + 2)
     count = rows.whole(row, "the number of readings")
     x_flag = rows.whole(row + 1, "the flag for the kind of x", range(3 if code == _GENERAL else 2))
     ip = rows.whole(row + 2, "the flag for IP") > 0
     values, row = quantities(rows, row + 3, resistances, ip)
-    return _Header(spacing, int(code), count, x_flag, values, remote, exact, row)
+    return _Header(spacing, int(code), count, x_flag, values, remote, exact, factor_type == 0, row)
 
 
 def read(source: Source) -> Parsed:
@@ -109,7 +115,8 @@ def read(source: Source) -> Parsed:
         places, poles, rest = _indexed(rows, at, header)
     survey = from_places(rows.path, rows.lines[at], places, poles).noting(*count_note(header.count, len(at)))
     taped = header.code == _GENERAL and header.x_flag == 2 and not buried(survey).any()
-    factors = geometric_factors(replace(survey, electrodes=survey.electrodes * [1, 1, 0]) if taped else survey)
+    level = (taped or header.level_factors) and not buried(survey).any()
+    factors = geometric_factors(replace(survey, electrodes=survey.electrodes * [1, 1, 0]) if level else survey)
     resistance = rest[0] if header.values.resistances else rest[0] / factors
     if header.remote:
         if header.values.resistances or not header.exact:
@@ -119,7 +126,9 @@ def read(source: Source) -> Parsed:
         )
     parsed = with_columns(Parsed(survey, spacing=header.spacing), header.values, rest, resistance)
     survey = _on_terrain(rows, int(at[-1]) + 1, parsed.survey, header, taped)
-    return replace(parsed, survey=survey, stated_rhoa=None if header.remote else parsed.stated_rhoa)
+    return replace(
+        parsed, survey=survey, stated_rhoa=None if header.remote or header.level_factors else parsed.stated_rhoa
+    )
 
 
 def _indexed(rows: Rows, at: Indices, header: _Header) -> tuple[Array, Mask, Array]:
@@ -183,15 +192,42 @@ def _on_terrain(rows: Rows, row: int, survey: Survey, header: _Header, taped: bo
             taped = along
         else:
             taped = header.x_flag == 2
-        survey = _with_list(rows, row, survey, points[np.argsort(points[:, 0], kind="stable")], anchor, along, taped)
-        row = end + (not np.isnan(number))
+        points, start = points[np.argsort(points[:, 0], kind="stable")], row
+        survey, afloat, row = _with_water(rows, end + (not np.isnan(number)), survey)
+        survey = _with_list(rows, start, survey, points, anchor, along, taped and afloat is None, afloat)
     elif taped and np.ptp(z):
         survey = replace(survey, electrodes=spatial(_horizontal(rows, row - 1, x, z), z))
     return survey.noting(*end_note(rows, row))
 
 
-def _with_list(rows: Rows, row: int, survey: Survey, points: Array, anchor: float, along: bool, taped: bool) -> Survey:
-    """The survey on a list of points, whose x runs along the ground if `along`; the electrodes' x does if `taped`."""
+def _with_water(rows: Rows, row: int, survey: Survey) -> tuple[Survey, float | None, int]:
+    """The survey under the water of the block at this row, if there is one; the level of its floats; and the next row.
+
+    The block is 0 for no fixed regions; 1 for electrodes on the bed or 2 for floating ones; the water's resistivity;
+    its left and right limits; its level; and a flag for the geometric factors.
+    """
+    kind, resistivity, level = (rows.first(row + step) for step in (1, 2, 4))
+    stated = rows.first(row) == 0 and kind in (1, 2) and rows.width(row + 3) == 2
+    if not (stated and 0.0 < resistivity < np.inf and abs(level) < COORDINATE):
+        return survey, None, row
+    (left, right), (x, _, z) = rows.numbers(row + 3), survey.electrodes.T
+    note = (
+        f"The block from line {rows.lines[row + 1]} is taken as water of {resistivity:g} Ω·m up to a height of "
+        f"{level:g} m, with the electrodes {'afloat' if kind == 2 else 'on its bed'}. --water gives other values."
+    )
+    note += f" Its limits, x = {left:g} and {right:g}, are not used." * bool(left > x.min() or right < x.max())
+    electrodes = spatial(x, level) if kind == 2 and not z.any() else survey.electrodes
+    survey = replace(survey, electrodes=electrodes, water=(level, resistivity)).noting(note)
+    return survey, level if kind == 2 else None, row + 5 + (rows.first(row + 5) == 1)
+
+
+def _with_list(
+    rows: Rows, row: int, survey: Survey, points: Array, anchor: float, along: bool, taped: bool, afloat: float | None
+) -> Survey:
+    """The survey on a list of points, whose x runs along the ground if `along`; the electrodes' x does if `taped`.
+
+    Electrodes float where the points lie below the level `afloat`.
+    """
     x, (distance, z) = survey.electrodes[:, 0], points.T
     if anchor != x[0] and not (distance[0] <= x[0] and x[-1] <= distance[-1]):
         moved = distance + x[0] - anchor
@@ -209,7 +245,7 @@ def _with_list(rows: Rows, row: int, survey: Survey, points: Array, anchor: floa
     if taped:
         beyond = x - np.clip(x, tape[0], tape[-1])
         survey = replace(survey, electrodes=spatial(np.interp(x, tape, level) + beyond, survey.electrodes[:, 2]))
-    return drape(survey, spatial(level, z), rows.path)
+    return drape(survey, spatial(level, z), rows.path, afloat)
 
 
 def _horizontal(rows: Rows, row: int, distance: Array, z: Array) -> Array:

@@ -43,7 +43,8 @@ def recognizes(source: Source) -> bool:
         return True
     if not (numbers[2] > 0 and numbers[3] >= 0 and numbers[4] in (*_ELECTRODES, 11, 12, 13)):
         return False
-    follows = head.width(row + 6) >= 5 or _starts(head, row + 6, "ip ", "error", "type")
+    after = row + 6 + (numbers[4] == _GENERAL and head.width(row + 6) == 1)  # a sub-type may precede the count
+    follows = head.width(after) >= 5 or _starts(head, after, "ip ", "error", "type")
     return _starts(head, row + 5, "remote", "type") or (numbers[5] >= (numbers[4] < _GENERAL) and follows)
 
 
@@ -77,7 +78,9 @@ def read(source: Source) -> Parsed:
     if code not in (*_ELECTRODES, _GENERAL):
         cause = "is not supported; give a table with x, y and z of each electrode (xa, ya, za and so on) and r"
         raise rows.fault(row, f"the array code {rows.text(row)[:20]} {cause}")
-    row += 2 if code == _GENERAL else 1
+    # The general array's sub-type may be left out. It is there if the count, or a line that leads to it, follows.
+    leads = not np.isnan(rows.first(row + 2)) or _starts(rows, row + 2, "remote", "type")
+    row += 2 if code == _GENERAL and leads and not np.isnan(rows.first(row + 1)) else 1
     if _starts(rows, row, "remote"):
         row += 1
         while _starts(rows, row, "c2", "p2"):

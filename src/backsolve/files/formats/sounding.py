@@ -1,8 +1,10 @@
 """A table of a sounding about x = 0: AB/2 and perhaps MN/2 (Schlumberger), or the spacing a (Wenner), and the values.
 
-With L = AB/2 and l = MN/2, the geometric factor is k = π (L² − l²) / 2l.
+With L = AB/2 and l = MN/2, the geometric factor is k = π (L² − l²) / 2l. A table may hold several soundings: side
+by side, each under its name, or one below another with a column that names them.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,13 +13,17 @@ from backsolve.arrays import Array
 from backsolve.errors import InputError
 from backsolve.files.formats import values
 from backsolve.files.formats.parsed import Parsed, from_places, spatial
+from backsolve.files.formats.selection import choose
 from backsolve.files.formats.source import Source
-from backsolve.files.headers import LENGTHS
+from backsolve.files.headers import LENGTHS, OHMS, plain_unit
 from backsolve.files.table import Table, find_table, has_header
 from backsolve.physics.resistivity.survey.data import POLE, Survey
 
 _SPREADS = ("AB/2", "AB", "a")
 _ALIASES = values.ALIASES | {"L/2": "AB/2", "half AB": "AB/2", "OA": "AB/2", "half MN": "MN/2", "a spacing": "a"}
+_ALIASES |= {"AB half": "AB/2", "MN half": "MN/2", "ro": "rhoa"}
+_MEASURED = ("rhoa", "r", "res", "u")
+_STATIONS = ("station", "sounding", "ves", "site", "x", "midpoint", "distance")
 _ALIASES |= dict.fromkeys(("xa", "ax", "b", "m", "n", "c1", "p1", "x", "midpoint", "distance", "station"), "position")
 
 
@@ -39,15 +45,49 @@ def _lengths(table: Table, name: str) -> Array:
     return table.numbers(name) * table.scale(name, LENGTHS) / (2.0 if name in ("AB", "MN") else 1.0)
 
 
+def _table(source: Source, spread: str, aliases: Mapping[str, str], *more: str) -> Table:
+    table = find_table(source.path, source.text, [spread], ["MN/2", "MN", *values.NAMES, *more], aliases, trailer=True)
+    assert table is not None
+    return table
+
+
+def _one_sounding(source: Source, spread: str) -> tuple[Table, tuple[str, ...]]:
+    """The table of the sounding that is selected, and a note if there are others or its column has no known name."""
+    table = _table(source, spread, _ALIASES)
+    stations = _table(source, spread, _ALIASES, *_STATIONS)
+    for name in (name for name in _STATIONS if name in stations):
+        cells = np.array(stations.texts(name))
+        cells = cells[np.maximum.accumulate(np.arange(len(cells)) * (cells != ""))]  # a name may stand only once
+        if 1 < len(names := list(dict.fromkeys(cells.tolist()))) <= len(table) / 2:
+            index, notes = choose(source, "soundings", names)
+            unread = tuple(header for header in table.unread if header in stations.unread)
+            return replace(table.rows(cells == names[index]), unread=unread), notes
+    if any(name in table for name in _MEASURED):
+        return table, ()
+    columns = {header: _table(source, spread, {**_ALIASES, header: "rhoa"}) for header in stations.unread[:100]}
+    columns = {header: each for header, each in columns.items() if "rhoa" in each and not _counts(each.texts("rhoa"))}
+    if not columns:
+        return table, ()
+    index, notes = choose(source, "soundings", list(columns))
+    header, table = list(columns.items())[index]
+    if plain_unit(table.units["rhoa"]) in OHMS:
+        table = _table(source, spread, {**_ALIASES, header: "r"})
+    name, kind = ("r", "resistances") if "r" in table else ("rhoa", "apparent resistivities")
+    table = replace(table, unread=tuple(other for other in table.unread if other not in columns))
+    measured = np.isfinite(table.numbers(name, missing=True))  # one sounding may be shorter than the others
+    return table.rows(measured), (*notes, f"The column {header[:40]} is taken as {kind}.")
+
+
+def _counts(cells: list[str]) -> bool:
+    """Whether a column numbers the rows."""
+    return cells in ([str(row + first) for row in range(len(cells))] for first in (0, 1))
+
+
 def read(source: Source) -> Parsed:
     spread = _spread(source) or _SPREADS[0]
-    table = find_table(source.path, source.text, [spread], ["MN/2", "MN", *values.NAMES], _ALIASES, trailer=True)
-    assert table is not None
-    for name in ("station", "x", "midpoint", "distance"):
-        other = find_table(source.path, source.text, [spread, name], [], _ALIASES, trailer=True)
-        if other is not None and 1 < len(set(other.texts(name))) <= len(other) / 2:
-            raise InputError(f"{source.path} has several soundings, by its column {name}; put each in a separate file")
-    parsed = values.from_columns(Parsed(Survey(np.zeros((1, 3)), np.full((len(table), 4), POLE))), table)
+    table, notes = _one_sounding(source, spread)
+    unplaced = Survey(np.zeros((1, 3)), np.full((len(table), 4), POLE), notes=notes)
+    parsed = values.from_columns(Parsed(unplaced, selected=bool(notes)), table)
     if parsed.survey.resistance is None and parsed.survey.apparent_resistivity is None:
         raise InputError(f"{source.path}: a sounding needs a column rhoa, r, or u and i beside {spread}")
     outer = _lengths(table, spread) * (1.5 if spread == "a" else 1.0)

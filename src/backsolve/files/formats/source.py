@@ -73,7 +73,7 @@ class Rows:
         return np.take(self.values, self.starts[rows, None] + np.arange(width))
 
     def misfit(self, row: int, width: int, what: str) -> InputError:
-        if row in self.words:
+        if row in self.words and self.width(row) < width:
             word = next(word for word in self.words[row] if not is_number(word))
             return self.fault(row, f"{word[:40]!r} is not a number; expected {width} values ({what})")
         return self.expected(row, f"{width} values ({what})")
@@ -91,10 +91,12 @@ class Rows:
 class Source:
     path: Path
     text: str
+    select: str | None = None
+    """The name of the set of readings that is wanted, if the file holds several."""
 
     @cached_property
     def head(self) -> Rows:
-        """The first rows, by which a format is recognized."""
+        """The first rows, which hold a format's header."""
         return self._scan(60)
 
     @cached_property

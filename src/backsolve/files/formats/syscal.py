@@ -31,9 +31,11 @@ _ALIASES = {f"Spa.{index + 1}": name for index, name in enumerate(_PLACES)} | {
 }
 _VALUES = {"Vp": ("u", VOLTS, 1e-3), "In": ("i", AMPERES, 1e-3), "Rho": ("rhoa", OHM_METRES, 1.0)}
 _VALUES |= {"k": ("k", LENGTHS, 1.0), "Dev": ("stacking_err", FRACTIONS, 0.01)}
+_IP_DEVIATION = "Dev. M"  # a column of its own in Prosys III, and not Dev in the unit M
 _HEADER = re.compile(r"(?i)\bSpa[. _]?[1-4]\b|\bEl-array\b|\bxA\b.*\b(VMN|Vp)\b|\b(VMN|Vp)\b.*\bxA\b")
 _NAME = re.compile(
-    r"(?i)(?:(?:Global|Cole|Coef\.|Metal|Depth|[TR]x|N\S electrode) \S+|Dev\. (?:Rho|M)(?= ?\()|\S+)(?: ?\([^()]*\))?"
+    r"(?i)(?:(?:Global|Cole|Coef\.|Metal|Depth|[TR]x|N\S electrode) \S+"
+    r"|Dev\. (?:Rho|M)(?= ?\(| +Dev\. Rho)|\S+)(?: ?\([^()]*\))?"
 )
 
 
@@ -48,7 +50,7 @@ def recognizes(source: Source) -> bool:
 def read(source: Source) -> Parsed:
     line, header = _header(source) or (1, "")
     text = source.text if re.search(r"[,;\t|]", header) else _with_tabs(source, line, header)
-    optional = [*_PLACES[4:], *_GLOBAL, *_DEPTHS, *_VALUES, "M"]
+    optional = [*_PLACES[4:], *_GLOBAL, *_DEPTHS, *_VALUES, "M", _IP_DEVIATION]
     table = find_table(source.path, text, _PLACES[:4], optional, _ALIASES, trailer=True)
     table = table or find_table(source.path, text, _GLOBAL[:4], optional, _ALIASES, trailer=True)
     if table is None:
@@ -71,7 +73,8 @@ def read(source: Source) -> Parsed:
     if "M" in table:
         columns["ip"] = table.numbers("M", missing=True)
     ip = ip_type("chargeability", table.units.get("M") or "mV/V")
-    parsed = with_values(Parsed(survey), columns, ip=ip, unread=table.unread)
+    deviation = _IP_DEVIATION in table and any(cell.strip("0.,") for cell in table.texts(_IP_DEVIATION))
+    parsed = with_values(Parsed(survey), columns, ip=ip, unread=[*[_IP_DEVIATION] * deviation, *table.unread])
     if (remote := _remote(places[..., 0], poles)).any():
         parsed = _with_remote(parsed, from_places(source.path, table.lines, places, poles | remote), remote)
     if table.trailer is not None:

@@ -5,13 +5,17 @@ In the simple form a row is `xA xB xM xN value [sd]`. In the others a row `A B c
 """
 
 import re
+from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from backsolve.arrays import Array, Indices
-from backsolve.files.formats.parsed import Parsed, count_note, from_places, spatial
+from backsolve.files.formats.fortran import last_records, listed, usual_width
+from backsolve.files.formats.parsed import Parsed, count_note, from_numbers, from_places, spatial
 from backsolve.files.formats.source import TEXT, Rows, Source
 from backsolve.files.formats.values import with_values
+from backsolve.files.text import numbered
 from backsolve.physics.resistivity.survey.halfspace import geometric_factors
 
 
@@ -48,47 +52,74 @@ def _walks(rows: Rows, row: int) -> bool:
     return True
 
 
+def _rows(source: Source) -> Rows:
+    """The rows without their remarks. A title may start with numbers, but those do not fit in with the next rows."""
+    plain, rows = source.rows, listed(source.rows, 3)
+    if rows.width(0) == plain.width(0) or _walks(rows, 0) or (rows.width(0) == rows.width(1) and rows.width(0) > 4):
+        return rows
+    titled = listed(replace(plain, words={row: words for row, words in plain.words.items() if row}), 3)
+    return replace(titled, words=plain.words)
+
+
 def recognizes(source: Source) -> bool:
-    row, _ = _opening(head := source.head)
-    if _is_source(head, row):
-        forms = {head.width(row), head.width(row + 1)}
-        lasts = head.values[(head.starts + head.widths - 1)[row:][head.widths[row:] > 0]]
+    row, _ = _opening(rows := _rows(source))
+    if _is_source(rows, row):
+        forms = {rows.width(row), rows.width(row + 1)}
+        lasts = rows.values[(rows.starts + rows.widths - 1)[row:][rows.widths[row:] > 0]]
         # With sources and receivers of one width, only the counts tell this from any table of numbers.
         all_whole = len(lasts) > 20 and (lasts == np.round(lasts)).all()
-        doubtful = len(forms) == 1 and (all_whole or len(lasts) <= min(lasts[0], 50))
-        if (_walks(head, row) and not doubtful) or (
-            len(forms) == 2 and set(head.widths[row:].tolist()) - {TEXT} == forms
+        doubtful = len(forms) == 1 and (all_whole or len(lasts) <= lasts[0])
+        if (_walks(rows, row) and not doubtful) or (
+            len(forms) == 2 and np.isin(rows.widths[row:], [*forms]).mean() > 0.9
         ):
             return True
     return is_simple(source)
 
 
 def is_simple(source: Source) -> bool:
-    """Five or six columns, of which the first four return to the same places."""
-    row, _ = _opening(head := source.head)
-    if head.width(row) not in (5, 6) or head.width(row + 1) not in (head.width(row), -1):
+    """Five or six columns, of which the first four return to the same places, in whatever order the rows are."""
+    row, _ = _opening(rows := _rows(source))
+    if (width := rows.width(row)) not in (5, 6) or rows.width(row + 1) not in (5, 6, -1):
         return False
-    places = head.block(np.arange(row, head.run(row, head.width(row))), head.width(row), "")[:, :4]
-    if any(head.text(title).upper().replace(" ", "").startswith("XA") for title in range(row)):
+    places = rows.block(row + np.flatnonzero(rows.widths[row:] == width), width, "")[:, :4]
+    if any(rows.text(title).upper().replace(" ", "").startswith(("XA", "IPTYPE")) for title in range(row)):
         return True
-    named = row > 0 and len(head.words.get(row - 1, ())) == head.width(row)  # a header of other columns
-    reach = places.max(axis=0).min() >= places.min(axis=0).max() or len(places) < 30
+    named = row > 0 and len(rows.words.get(row - 1, ())) == width  # a header of other columns
+    # The columns of positions span a common stretch, or M and N at least stand on the same pegs.
+    shared = places.max(axis=0).min() >= places.min(axis=0).max() or np.isin(places[:, 3], places[:, 2]).mean() > 0.5
+    recurs = len(places) < 5 or len(np.unique(places)) < 0.7 * places.size
     centred = len(places) > 2 and np.ptp(places.mean(axis=1)) < 1e-3 * np.ptp(places)  # as in a sounding
-    return bool(centred or (not named and reach and (len(places) < 5 or len(np.unique(places)) < 0.7 * places.size)))
+    return bool(centred or (not named and (shared or len(places) < 30) and recurs))
+
+
+def _are_numbers(source: Source, rows: Rows, start: int, places: Array) -> bool:
+    """Whether four columns count electrodes from 1, in a file that lacks the marks of UBC's simple form.
+
+    That form has a title, no commas, and A = B or M = N for a pole. A 0 for B or N in most rows is a pole's number.
+    """
+    *above, first = (content for _, content in islice(numbered(source.text), int(rows.lines[start])))
+    if (places != np.round(places)).any() or (places[:, ::2] == places[:, 1::2]).any() or places[:, ::2].min() < 1:
+        return False
+    numbers, zeros = np.unique(places[places > 0]), (places == 0).any(axis=1).mean()
+    counting = len(numbers) > 1 and np.median(np.diff(numbers)) == 1 and places.min() >= 0 and not 0 < zeros < 0.5
+    decimals = any("." in cell for cell in re.split(r"[\s,;]+", first.strip())[:4])
+    return bool(counting and not decimals and (len(re.findall("[,;]", first)) >= 4 or not "".join(above).strip()))
 
 
 def read(source: Source) -> Parsed:
-    rows = source.rows
+    rows = _rows(source)
     start, declared = _opening(rows)
     titles = [rows.text(row).upper().replace(" ", "") for row in range(start)]
     notes: tuple[str, ...] = ()
     if _is_source(rows, start) and (rows.width(start + 1) != rows.width(start) or _walks(rows, start)):
         at, table, sources = _by_source(rows, start)
-        axes = rows.width(start) // 2
+        lines, axes = rows.lines[at], rows.width(start) // 2
         notes += count_note(declared, sources, "sources")
     else:
-        at, axes = np.arange(start, len(rows)), 1
-        table = rows.block(at, 6 if rows.width(start) == 6 else 5, "xA xB xM xN value, and perhaps sd")
+        data = last_records(rows, start, 6 if usual_width(rows, start) == 6 else 5, "xA xB xM xN value, and perhaps sd")
+        table, lines, axes, notes = data.table, data.lines, 1, data.notes
+        if not any(t.startswith(("XA", "IPTYPE")) for t in titles) and _are_numbers(source, rows, start, table[:, :4]):
+            return _numbered(rows, table).noting(*notes)
         if not any(title.startswith("XA") for title in titles):
             notes += ("The columns are taken as UBC's simple form: x of A, B, M and N, V/I, and perhaps its error.",)
     places, rest = table[:, : 4 * axes].reshape(-1, 4, axes), table[:, 4 * axes :].T
@@ -103,15 +134,35 @@ def read(source: Source) -> Parsed:
         is_map = is_map or np.abs(second).max() > 9000.0 or _is_straight(x, second)
         places = places[..., [0, 2, 1]] if is_map else places
         notes += (f"The second coordinate is taken as {'y' if is_map else 'the height'}.",)
-    parsed = Parsed(from_places(rows.path, rows.lines[at], places, poles)).noting(*notes)
+    parsed = Parsed(from_places(rows.path, lines, places, poles)).noting(*notes)
     flag = next((title for title in titles if title.startswith("IPTYPE")), None)
     if flag is not None and flag != "IPTYPE=1":
         raise rows.fault(titles.index(flag), "these IP data are secondary potentials; give chargeabilities (IPTYPE=1)")
     if flag is None and not (len(rest) and _is_ip(parsed, rest[0], f"{rows.path.stem} {' '.join(titles)}")):
         return with_values(parsed, dict(zip(("r", "sd"), rest, strict=False)))
-    parsed = with_values(parsed, dict(zip(("ip", "ip_err"), rest, strict=False)), ip=("chargeability", None))
     guess = "The values do not fall with distance as potentials do, so they are taken as chargeabilities."
-    return parsed if flag else parsed.noting(guess)
+    return _with_chargeabilities(parsed if flag else parsed.noting(guess), rest)
+
+
+def _numbered(rows: Rows, table: Array) -> Parsed:
+    numbers = table[:, :4].reshape(-1, 1)
+    parsed = replace(from_numbers(rows.path, numbers, numbers[:, 0] == 0), ambiguous="5")
+    note = (
+        "The file has no header. Its columns are taken as the numbers of A, B, M and N, a value, and perhaps its error."
+    )
+    return with_values(parsed.noting(note), dict(zip(("r", "sd"), table[:, 4:].T, strict=False)))
+
+
+def _with_chargeabilities(parsed: Parsed, columns: Array) -> Parsed:
+    """UBC's manual asks for fractions. Its programs are linear in them, so files in other units are common too."""
+    if not len(columns):
+        return parsed
+    if np.mean(np.abs(columns[0]) >= 1.0) < 0.05:  # a few readings may be wild
+        unit, note = "V/V", "The chargeabilities are taken as fractions, as UBC defines them: 0.01 is 10 mV/V."
+    else:
+        unit, note = "mV/V", "The chargeabilities pass 1, so they are not UBC's fractions, and are taken as mV/V."
+    given = dict(zip(("ip", "ip_err"), columns, strict=False))
+    return with_values(parsed.noting(f"{note} If they are not, give --ip-unit."), given, ip=("chargeability", unit))
 
 
 def _is_straight(x: Array, second: Array) -> bool:

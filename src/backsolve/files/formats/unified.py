@@ -13,23 +13,26 @@ from backsolve.arrays import Array, Indices, Mask
 from backsolve.files.formats.numbering import counts_from_zero
 from backsolve.files.formats.parsed import Parsed, check_count, check_points
 from backsolve.files.formats.source import TEXT, Rows, Source
-from backsolve.files.formats.values import FRACTIONS, UNITS, ip_header, ip_type, with_values
+from backsolve.files.formats.values import FRACTIONS, UNITS, ip_header, ip_type, unread_note, with_values
 from backsolve.files.headers import LENGTHS, OHMS, is_unit, plain_unit
 from backsolve.files.text import fault
 from backsolve.physics.resistivity.survey.data import POLE, Survey
 from backsolve.physics.resistivity.survey.halfspace import geometric_factors
 
 _ALIASES = {"c1": "a", "c2": "b", "p1": "m", "p2": "n", "v": "u", "error": "err", "std": "err", "iperr": "ip_err"}
+_ALIASES |= {"f": "frequency", "freq": "frequency", "depth": "d"}
 _ALIASES |= dict.fromkeys(("ra", "rho_a", "rhos", "rho_s"), "rhoa")
 _RESISTANCES = ("z", "imp", "rho", "res", "resistance")  # further names of r among the readings
-_UNITS = {"x": LENGTHS, "y": LENGTHS, "z": LENGTHS, "err": FRACTIONS} | UNITS
+_UNITS = dict.fromkeys("xyzhd", LENGTHS) | {"err": FRACTIONS} | UNITS
+_HAS_IP = "has_ip"
 _VALUES = {*UNITS, "err", "ip", "ip_err"}
-_KNOWN = {*"abmnxyzhdt", *_VALUES, *_RESISTANCES, "valid", "sp"}
+_KNOWN = {*"abmnxyzhdt", *_VALUES, *_RESISTANCES, "valid", _HAS_IP, "sp"}
 _READINGS = {4: "a b m n", 5: "a b m n rhoa", 6: "a b m n rhoa err"}
 _TRUE_FACTORS = "rhoa allows for the terrain"
 _BURIED = "buried electrodes:"
 _IP = "ip is "
 _HEIGHTS = "z is the height"
+_FIRST_RELEASE = re.compile(r"(?m)^\d+  # readings\n# a b m n r rhoa\b(?! k)")
 
 
 @dataclass(frozen=True)
@@ -132,26 +135,31 @@ def _block(rows: Rows, start: int, what: str, needed: set[str], unnamed: dict[in
     return _Block(columns, rows.lines[first:end], end, units, _remark_note(labels, words))
 
 
-def _points(rows: Rows, start: int, what: str) -> tuple[Array, int, tuple[str, ...]]:
+def _points(rows: Rows, start: int, what: str) -> tuple[Array, _Block]:
+    """x, y and z. In "x y" the height is y, and d is a depth below the height h or z."""
     block = _block(rows, start, what, {"x"}, {2: "x z", 3: "x y z"})
-    if unknown := set(block.columns) & {"h", "d"}:
-        raise rows.fault(start + 1, f"the column {unknown.pop()} is not supported; give x and z, or x, y and z")
-    points = np.column_stack([block.columns.get(axis, np.zeros(len(block.lines))) for axis in "xyz"])
+    columns, zeros = block.columns, np.zeros(len(block.lines))
+    if "h" in columns and columns.get("z", zeros).any():
+        raise rows.fault(start + 1, "the columns z and h both give heights; leave one out")
+    height = columns.get("h", columns.get("z", zeros)) - np.abs(columns.get("d", zeros))
+    points = np.column_stack([columns.get("x", zeros), columns.get("y", zeros), height])
     if len(points):
         check_points(rows.path, block.lines, points)
-    return points if "z" in block.columns else points[:, [0, 2, 1]], block.end, block.notes  # in "x y", y is the height
+    unread = unread_note([name for name, column in columns.items() if name not in (*"xyzhd",) and column.any()])
+    return points if set(columns) & {*"zhd"} else points[:, [0, 2, 1]], replace(block, notes=block.notes + unread)
 
 
 def read(source: Source) -> Parsed:
     rows = source.rows
-    electrodes, end, notes = _points(rows, 0, "electrodes")
+    electrodes, listing = _points(rows, 0, "electrodes")
     check_count(rows.path, len(electrodes))
-    data = _block(rows, end, "readings", {"a", "m"}, _READINGS)
+    data = _block(rows, listing.end, "readings", {"a", "m"}, _READINGS)
     if not len(data.lines) or not len(electrodes):
-        raise rows.fault(end, "the file has no readings, or no electrodes")
-    topography, end, more = (
-        _points(rows, data.end, "topography points") if data.end < len(rows) else (electrodes[:0], data.end, ())
-    )
+        raise rows.fault(listing.end, "the file has no readings, or no electrodes")
+    topography, end, notes = electrodes[:0], data.end, listing.notes + data.notes
+    if end < len(rows):
+        topography, block = _points(rows, end, "topography points")
+        end, notes = block.end, notes + block.notes
     if end < len(rows):
         raise rows.fault(end, "there is more after the last block; is a count too small?")
 
@@ -161,20 +169,24 @@ def read(source: Source) -> Parsed:
         row, column = np.argwhere(~known)[0]
         cause = f"electrode {readings[row, column]:g} does not exist; there are {len(electrodes)}"
         raise fault(rows.path, data.lines[row], cause)
-    notes += data.notes + more
     if not data.units and len(data.columns) > 4:
         notes += (f"No comment names the columns, so they are taken as {' '.join(data.columns)}.",)
     remarks = [comment.strip() for comment in rows.comments.get(0, [])]
-    if _HEIGHTS not in remarks and _height_is_y(electrodes):
+    if _HEIGHTS not in remarks and not {"h", "d"} & set(listing.columns) and _height_is_y(electrodes):
         electrodes, topography = electrodes[:, [0, 2, 1]], topography[:, [0, 2, 1]]
         notes += ("z is zero throughout, so y is taken as the height.",)
-    ground = topography if len(topography) else None
     buried = _buried(rows, remarks, len(electrodes))
+    if (depths := np.abs(listing.columns.get("d", np.zeros(1)))).any():
+        buried, surface = depths > 0, np.round(electrodes + np.outer(depths, [0.0, 0.0, 1.0]), 9)
+        topography = np.unique(surface, axis=0) if surface[:, 2].any() and not len(topography) else topography
+    ground = topography if len(topography) else None
     numbers = readings.astype(np.int64)
     survey = Survey(electrodes, np.maximum(numbers - 1, POLE), topography=ground, buried=buried, notes=notes)
     invalid = data.columns["valid"] == 0 if "valid" in data.columns else None
     parsed = Parsed(survey, numbered=True, true_factors=_TRUE_FACTORS in remarks, invalid=invalid)
     parsed = _with_values(parsed, data, remarks)
+    if np.ptp(electrodes[:, 2]) and _FIRST_RELEASE.search(source.text):  # its rhoa holds the factors of its own mesh
+        parsed = replace(parsed, stated_rhoa=None)
     if numbers.max() < len(electrodes):
         from_zero, notes = counts_from_zero(numbers, parsed.stated_factors)
         parsed = replace(parsed, survey=replace(parsed.survey, readings=numbers)) if from_zero else parsed
@@ -188,7 +200,11 @@ def _with_values(parsed: Parsed, data: _Block, remarks: list[str]) -> Parsed:
     if "sd" in columns and not ({"r", "i", "k"} & set(columns)):  # an error in ohms beside rhoa alone
         columns["sd"] = columns["sd"] * np.abs(geometric_factors(parsed.survey))
     name, _, unit = next((text[len(_IP) :] for text in remarks if text.startswith(_IP)), "").partition("(")
-    unread = [name for name in filled if name not in (*"abmn", *_VALUES, "valid")]
+    unread = [name for name in filled if name not in (*"abmn", *_VALUES, "valid", _HAS_IP)]
+    if _HAS_IP in data.columns:
+        columns |= {
+            name: np.where(data.columns[_HAS_IP], columns[name], np.nan) for name in {"ip", "ip_err"} & {*columns}
+        }
     unitless = [name for name in columns if not data.units.get(name)]
     ip = ip_type(name, unit.removesuffix(")") or data.units.get("ip", ""))
     parsed = with_values(parsed, columns, unitless=unitless, ip=ip, unread=unread)
@@ -219,6 +235,8 @@ def _height_is_y(electrodes: Array) -> bool:
 
 
 def write(survey: Survey, values: dict[str, Array]) -> str:
+    """pyGIMLi drops a reading with NaN in any column. So an IP value or an error that is missing is written as 0."""
+
     def block(title: str, columns: dict[str, Array]) -> list[str]:
         form = "\t".join(["%.15g"] * len(columns))
         table = np.column_stack(list(columns.values()))
@@ -228,6 +246,8 @@ def write(survey: Survey, values: dict[str, Array]) -> str:
     lines = [f"# {_TRUE_FACTORS}"] if "rhoa" in values and "r" not in values else []
     lines += [f"# {_HEIGHTS}"] if axes == "xyz" else []
     lines += [f"# {_IP}{ip_header(survey)}"] if survey.ip_kind or survey.ip_unit else []
+    values = values | ({_HAS_IP: np.isfinite(values["ip"]) * 1.0} if np.isnan(values.get("ip", 0.0)).any() else {})
+    values |= {name: np.nan_to_num(column) for name, column in values.items() if name not in ("r", "rhoa")}
     values = {"iperr" if name == "ip_err" else name: column for name, column in values.items()}
     if survey.buried is not None:
         lines.append(f"# {_BURIED} {' '.join(map(str, np.flatnonzero(survey.buried) + 1)) or 'none'}")

@@ -12,13 +12,15 @@ from backsolve.errors import InputError
 from backsolve.files.formats.parsed import Parsed
 from backsolve.files.headers import AMPERES, LENGTHS, OHM_METRES, OHMS, VOLTS, plain_unit
 from backsolve.files.table import Table
+from backsolve.physics.resistivity.survey import ip_values
 from backsolve.physics.resistivity.survey.data import IP_KINDS, Survey
 
 TOLERANCE = 0.01
 """The fraction by which two statements of one number may differ without a note."""
 _MOST_CURRENT = 10.0  # in amperes; few transmitters give more
 FRACTIONS = {"%": 0.01, "1": 1.0, "tenths%": 0.001}
-UNITS = {"r": OHMS, "u": VOLTS, "i": AMPERES, "rhoa": OHM_METRES, "k": LENGTHS, "sd": OHMS, "stacking_err": FRACTIONS}
+UNITS = {"r": OHMS, "u": VOLTS | {"v/a": 1.0, "mv/a": 1e-3}, "i": AMPERES, "rhoa": OHM_METRES, "k": LENGTHS, "sd": OHMS}
+UNITS |= {"stacking_err": FRACTIONS, "frequency": {"hz": 1.0, "khz": 1e3}}
 WINDOWS = [f"ip{number}" for number in range(1, 41)]
 NAMES = [*UNITS, "res", "err", "ip", *IP_KINDS, "ip_err", *WINDOWS, "valid"]
 """The columns that `from_columns` takes."""
@@ -26,7 +28,9 @@ ALIASES = {
     **dict.fromkeys(("resistance", "transfer resistance", "resist", "impedance", "imp", "V/I", "U/I", "dV/I"), "r"),
     **dict.fromkeys(("v", "voltage", "potential", "dv"), "u"),
     **dict.fromkeys(("rho", "ρa", "ρ", "ra", "rhos", "app r", "app res", "rho app", "app rho", "resistivity"), "rhoa"),
-    **dict.fromkeys(("apparent resistivity", "app resistivity"), "rhoa"),
+    **dict.fromkeys(("apparent resistivity", "app resistivity", "rho apparent", "apparent rho", "roa"), "rhoa"),
+    **dict.fromkeys(("resistivity apparent", "res app", "apparent res", "ro app", "app resist", "pa"), "rhoa"),
+    **dict.fromkeys(("f", "freq"), "frequency"),
     **dict.fromkeys(("std", "standard deviation"), "sd"),
     **dict.fromkeys(("stacking error", "dev", "var"), "stacking_err"),
     **dict.fromkeys(("cha", "charg", "apparent chargeability"), "chargeability"),
@@ -37,20 +41,26 @@ ALIASES = {
     "pfe": "frequency effect",
     "geometric factor": "k",
 }
-_IP_UNITS = {
-    **{plain_unit(unit): ("chargeability", unit) for unit in ("mV/V", "V/V", "ms", "s")},
-    **dict.fromkeys(("msec", "msecs"), ("chargeability", "ms")),
-    **{unit: ("phase", unit) for unit in ("mrad", "rad", "deg")},
-    **dict.fromkeys(("°", "degree", "degrees"), ("phase", "deg")),
-    **dict.fromkeys(("fe", "pfe"), ("frequency effect", "%")),
-    "mf": ("metal factor", None),
+_IP_SPELLINGS = {
+    ("chargeability", "mV/V"): "mV/V mV/Volt mVperV millivolt/volt millivolts/volt millivoltspervolt ‰ permille",
+    ("chargeability", "V/V"): "V/V fraction",
+    ("chargeability", "ms"): "ms msec msecs millisec millisecond milliseconds mVs/V",
+    ("chargeability", "s"): "s sec secs second seconds",
+    ("phase", "mrad"): "mrad mrads mr millirad millirads milliradian milliradians mradian mradians",
+    ("phase", "rad"): "rad rads radian radians",
+    ("phase", "deg"): "deg degs ° degree degrees",
+    ("frequency effect", "%"): "fe pfe",
+    ("metal factor", None): "mf",
+    (None, "%"): "%",
 }
+_IP_UNITS = {plain_unit(word): meaning for meaning, words in _IP_SPELLINGS.items() for word in words.split()}
 
 
 def ip_type(name: str, unit: str) -> tuple[str | None, str | None]:
     """The kind and unit of IP values, from what a file calls them; None for what it does not say."""
-    kind, spelt = _IP_UNITS.get(plain_unit(unit), (None, "%" if plain_unit(unit) == "%" else unit[:20].strip() or None))
-    return next((known for known in IP_KINDS if known[:5] in name.casefold()), kind), spelt
+    kind, spelt = _IP_UNITS.get(plain_unit(unit), (None, unit[:20].strip() or None))
+    named = (known for known in IP_KINDS if known[:4] in name.casefold())
+    return next(named, _IP_UNITS.get(plain_unit(name), (kind,))[0]), spelt
 
 
 def last_digit(values: Array) -> Array:
@@ -78,8 +88,8 @@ def with_values(
 ) -> Parsed:
     """The survey with its values. The resistance is r, else u/i, else rhoa/k, and the others are compared with it.
 
-    `columns` has r, u, i, rhoa, k and sd in SI units, err and stacking_err as fractions, and ip and ip_err in the
-    kind and unit `ip`. `unitless` names those for which the file states no unit, and `unread` its other columns.
+    `columns` has r, u, i, rhoa, k, sd and frequency in SI units, err and stacking_err as fractions, and ip and ip_err
+    in the kind and unit `ip`. `unitless` names those for which the file states no unit, and `unread` its other columns.
     """
     # Programs write a column of zeros for what they do not have.
     given = {name: values for name, values in columns.items() if np.nan_to_num(values).any()}
@@ -89,7 +99,10 @@ def with_values(
     if "rhoa" in given and "k" in given:
         ways["rhoa/k"] = given["rhoa"] / given["k"], last_digit(given["rhoa"]) + last_digit(given["k"])
     notes: list[str] = []
-    resistance, used = None, {"rhoa", "stacking_err", "ip", *"/".join(ways).split("/")}
+    if "u" in given and not ways and "rhoa" not in given and "i" not in columns:
+        ways["u"] = given["u"], last_digit(given["u"])
+        notes.append("The file has a voltage and no current, so the voltage is taken as per ampere.")
+    resistance, used = None, {"rhoa", "stacking_err", "frequency", "ip", *"/".join(ways).split("/")}
     if ways:
         basis = next(iter(ways))
         resistance, rounding = ways.pop(basis)
@@ -118,7 +131,10 @@ def with_values(
     )
     if "ip" in given:
         survey = replace(survey, ip=given["ip"], ip_error=given.get("ip_err"), ip_kind=ip[0], ip_unit=ip[1])
-    return replace(parsed, survey=survey).noting(*notes, *unread_note([*(n for n in given if n not in used), *unread]))
+        if ip[1] is not None and ip[1] not in ip_values.UNITS:
+            notes.append(f"The IP unit {ip[1]!r} is not known, so it is not converted; --ip-unit gives a known one.")
+    parsed = replace(parsed, survey=survey, frequencies=given.get("frequency"))
+    return parsed.noting(*notes, *unread_note([*(n for n in given if n not in used), *unread]))
 
 
 def _disagreement(name: str, other: Array, basis: str, used: Array, rounding: Array, unitless: bool) -> list[str]:
@@ -195,7 +211,7 @@ def from_columns(
         return np.where(np.isinf(numbers), np.nan, numbers) * (1.0 if units is None else table.scale(name, units))
 
     # The resistances do not depend on these columns, so one that cannot be read is left out with its fault.
-    for name in [name for name in ("stacking_err", "ip", *IP_KINDS, "ip_err", *WINDOWS) if name in table]:
+    for name in [name for name in ("stacking_err", "frequency", "ip", *IP_KINDS, "ip_err", *WINDOWS) if name in table]:
         try:
             column(name, UNITS.get(name))
         except InputError as error:

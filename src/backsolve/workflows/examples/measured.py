@@ -7,7 +7,7 @@ import numpy as np
 
 from backsolve.arrays import Array, Spatial
 from backsolve.files.atomic import replacing, write_text
-from backsolve.files.surveys import write_survey
+from backsolve.files.survey_output import write_survey
 from backsolve.physics.impedance.tank import Tank
 from backsolve.physics.resistivity.survey.data import Survey
 from backsolve.workflows.simulation import simulate

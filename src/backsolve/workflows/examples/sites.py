@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from backsolve.files.exports import write_table
-from backsolve.files.surveys import write_survey
+from backsolve.files.survey_output import write_survey
 from backsolve.physics.resistivity.survey.arrays import plan
 from backsolve.physics.resistivity.survey.data import Survey
 from backsolve.workflows.simulation import simulate

@@ -17,6 +17,7 @@ from backsolve.methods.driver import solve, solve_with_unknown_errors
 from backsolve.methods.reduced.newton_cg import GaussNewton
 from backsolve.physics.resistivity.forward.polarization import Polarization, PolarizationModel
 from backsolve.physics.resistivity.survey.data import Survey
+from backsolve.physics.resistivity.survey.ip_values import stated_or_assumed
 from backsolve.progress import log
 from backsolve.workflows.resistivity.setting import of_same_kind
 from backsolve.workflows.resistivity.stages import with_stage
@@ -34,11 +35,9 @@ def polarization_of(survey: Survey) -> Polarization:
         raise InputError("the survey has no IP values; if another file has them, give it as --ip FILE (join_surveys)")
     if survey.ip_kind == "metal factor":
         raise InputError("a metal factor is no property of the ground; export the frequency effect or the phase")
-    lagging = survey.ip_kind is None and (survey.ip < 0.0).sum() > 4 * (survey.ip > 0.0).sum()
-    unit = survey.ip_unit or {"phase": "mrad", "frequency effect": "%"}.get(survey.ip_kind or "")
-    unit = unit or ("mrad" if lagging else "mV/V")
-    if unit in _RIGHT_ANGLES:
-        return Polarization("phase", unit, _RIGHT_ANGLES[unit], False)
+    kind, unit, _ = stated_or_assumed(survey)
+    if kind == "phase":
+        return Polarization("phase", unit, _RIGHT_ANGLES.get(unit, np.inf), False)
     saturates = unit in _SHARES and survey.ip_kind != "frequency effect"
     return Polarization("chargeability", unit, _SHARES[unit] if saturates else np.inf, saturates)
 
@@ -92,7 +91,7 @@ def with_polarization(
 def _data(survey: Survey, kind: Polarization, outliers: Mask) -> tuple[Mask, Array, Array, list[str]]:
     """The readings that are used, their values, their errors, and notes."""
     assert survey.ip is not None
-    notes = [f"The IP values have no stated unit, and are taken as {kind.unit}."] * (survey.ip_unit is None)
+    notes = list(stated_or_assumed(survey)[2])
     if survey.ip_kind == "frequency effect":
         notes.append("The frequency effect is imaged as a chargeability, in its own unit.")
     used = np.ones(len(survey.ip), dtype=bool)

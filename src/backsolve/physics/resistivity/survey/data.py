@@ -41,6 +41,8 @@ class Survey:
         ip_error: The standard deviation of `ip`, in `ip_unit`.
         ip_kind: "chargeability", "phase", "frequency effect" or "metal factor". By default it is not known.
         ip_unit: Such as "mV/V", "ms", "%", "mrad" or "deg". By default it is not known.
+        water: The level of the water that covers the ground, and its resistivity in ohm metres, as a file states them.
+            `invert` takes from it what its own `water` leaves open. By default there is none.
 
     Raises:
         InputError: If a shape is wrong, a coordinate is not finite, or a reading names no electrode.
@@ -60,6 +62,7 @@ class Survey:
     ip_error: Array | None = None
     ip_kind: str | None = None
     ip_unit: str | None = None
+    water: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         electrodes = self._convert("electrodes", float, (None, None))

@@ -7,13 +7,11 @@ import numpy as np
 
 from backsolve.arrays import Array, Indices, Mask
 from backsolve.errors import InputError
-from backsolve.physics.resistivity.survey import halfspace
+from backsolve.physics.resistivity.survey import halfspace, ip_values
 from backsolve.physics.resistivity.survey.data import COLUMNS, POLE, Survey
 from backsolve.physics.resistivity.survey.repeats import equivalent_readings, group_means
 
 _SAME_PLACE = 0.02  # of the smallest distance between neighbours within a part
-_IP_UNITS = {"V/V": ("V/V", 1.0), "%": ("V/V", 0.01), "mV/V": ("V/V", 1e-3)}
-_IP_UNITS |= {"rad": ("rad", 1.0), "mrad": ("rad", 1e-3), "deg": ("rad", np.pi / 180.0)}
 
 
 @np.errstate(all="ignore")
@@ -53,6 +51,7 @@ def join_surveys(surveys: Sequence[Survey]) -> Survey:
         notes=tuple(note for part in parts for note in part.notes),
         ip_kind=polarized.ip_kind,
         ip_unit=polarized.ip_unit,
+        water=next((part.water for part in parts if part.water is not None), None),
     )
     for name in COLUMNS:
         columns = [getattr(part, name) for part in parts]
@@ -93,15 +92,18 @@ def _with_one_kind_of_value(parts: list[Survey]) -> list[Survey]:
 
 
 def _in_one_ip_unit(parts: list[Survey]) -> list[Survey]:
-    """IP values in the unit of the first part that has any; those that cannot be converted are left out."""
+    """IP values in the unit and sign of the first part that has any; those that cannot be converted are left out."""
     first = next((part for part in parts if part.ip is not None), parts[0])
-    base, size = _IP_UNITS.get(first.ip_unit or "", (first.ip_unit, 1.0))
+    base, size = ip_values.UNITS.get(first.ip_unit or "", (first.ip_unit, 1.0))
     converted = []
     for part in parts:
-        unit, scale = _IP_UNITS.get(part.ip_unit or "", (part.ip_unit, 1.0))
+        unit, scale = ip_values.UNITS.get(part.ip_unit or "", (part.ip_unit, 1.0))
         if part.ip is not None and (part.ip_kind, unit) == (first.ip_kind, base):
-            error = None if part.ip_error is None else part.ip_error * scale / size
-            part = replace(part, ip=part.ip * scale / size, ip_error=error, ip_unit=first.ip_unit)
+            turned = unit == "mrad" and ip_values.is_negative(part) != ip_values.is_negative(first)
+            part = ip_values.scaled(part, (-scale if turned else scale) / size, first.ip_unit)
+            part = part.noting(
+                *["A part's phases have the opposite sign of the first part's, and are turned."] * turned
+            )
         elif part.ip is not None:
             kinds = [f"{each.ip_kind or 'IP'} in {each.ip_unit or 'no stated unit'}" for each in (part, first)]
             part = replace(part, ip=None, ip_error=None)
