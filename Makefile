@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo docs test test-slow test-mpi test-oldest lint peers
+.PHONY: demo docs test test-slow test-mpi test-oldest test-readers lint peers
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -20,6 +20,11 @@ test: $(VENV)/ready
 
 test-slow: $(VENV)/ready
 	$(PYTEST) -m slow
+
+# Before a change to a reader lands: whatever survey a release read rightly must still be read the same.
+# SHARED names a folder of surveys. By default it is the one that holds BACKSOLVE_FIELD_DATA, or ../shared.
+test-readers: $(VENV)/ready
+	$(BIN)/python tests/released_readers.py $(SHARED)
 
 # The site goes to build/site. Its gallery runs the examples, unless test-slow has done so on the same source.
 # mkdocstrings finds Ruff on the PATH, and lays out signatures with it.

@@ -27,8 +27,28 @@ FIELDS += ("topography", "buried")
 SEEDS = range(40)
 NO_SURVEYS = (".py", ".md", ".pdf", ".mat", ".npy", ".npz", ".png", ".msh")
 
-# For the end of a file's path: what may differ from a release, and why the release was wrong.
-CORRECTED = {}
+# For the end of a file's path: the releases that read it wrongly, what may therefore differ, and why.
+CORRECTED = {
+    "formats/numbered.csv": (RELEASES, "refusal positions", "the numbers of electrodes were taken as positions"),
+    "formats/res2dinv_floating.dat": (RELEASES, "positions", "floating electrodes were put on the bed"),
+    "formats/sip.csv": (RELEASES, "positions resistance ip", "two frequencies were taken as repeats"),
+    "formats/das1_phase.Data": (("c05ee47",), "ip ip_kind ip_unit", "a phase was taken as a window of a decay"),
+    "formats/res2dinv_phase_unit.dat": (
+        ("c05ee47",),
+        "ip_unit",
+        "a phase in milliradians was imaged as a chargeability",
+    ),
+    "hard/percent_errors.dat": (("6b4a48a",), "positions", "the electrodes count from 0, which was taken as a pole"),
+    "instruments/ares.2dm": (("6b4a48a",), "positions", "the electrodes count from 0, which was taken as a pole"),
+    "ip/B52_Gradient7.dat": (("6b4a48a",), "error", "the errors stand before the IP values, and were lost"),
+    "century/46800IP.OBS": (("6b4a48a",), "resistance error", "chargeabilities were taken as resistances"),
+    "46800E_reference/IPMODA.PRE": (("6b4a48a",), "resistance", "chargeabilities were taken as resistances"),
+    "surface3d/elec.csv": (("6b4a48a",), "resistance", "a table of electrodes was taken as a survey"),
+    **{
+        f"tables/r_{name}.csv": (("6b4a48a",), "refusal", "a table of regions was taken as a survey")
+        for name in ("from", "ok", "typo")
+    },
+}
 
 
 def read_all(folder):
@@ -104,7 +124,7 @@ def differences(old, new):
     return found if same(places(old), places(new)) else found | {"positions"}
 
 
-def verdict(path, case, old, new):
+def verdict(commit, path, case, old, new):
     """One of a few words for what became of a file, and the details that are worth a line."""
     from test_survey_property import is_right
 
@@ -117,9 +137,9 @@ def verdict(path, case, old, new):
         return "the same", ""
     if case is not None and not is_right(case, old):
         return "misread then", ""
-    allowed, reason = next((entry for end, entry in CORRECTED.items() if path.as_posix().endswith(end)), ("", ""))
-    if found <= set(allowed.split()):
-        return "corrected", reason
+    for end, (commits, allowed, reason) in CORRECTED.items():
+        if path.as_posix().endswith(end) and commit in commits and found <= set(allowed.split()):
+            return "corrected", reason
     return "BROKEN", new if isinstance(new, str) else f"these differ: {', '.join(sorted(found))}"
 
 
@@ -139,7 +159,7 @@ def main(arguments):
         for commit in RELEASES:
             counts, lines = Counter(), {}
             for (path, options, case), old, new in zip(jobs, read_with(commit, folder), now, strict=True):
-                word, details = verdict(path, case, old, new)
+                word, details = verdict(commit, path, case, old, new)
                 counts[word] += 1
                 if details:
                     given = "".join(f" --{option} {value}" for option, value in options.items() if value)

@@ -34,6 +34,14 @@ COUNT = len(ROWS)
 GENERAL = "Site 1\n2.0\n11\n3\nType of measurement (0=app. resistivity,1=resistance)\n"
 ERRORS = "Error estimate for data present\nType of error estimate (0=same unit as data)\n0\n"
 STING = "Advanced Geosciences, Inc. SuperSting R8 Resistivity meter. S/N: 1 Type: 3D\nRecords: 12\nUnit: meter\n"
+LUND = (
+    "Site 1\n0   {{ first station coordinate }}\n2020-03-02 09:23:18   ver. 2.12\n2 {{ electrode take-out spacing }}\n"
+    "1   {{ no. of protocol files used }}\nDIPOLE {code}\nDIPOLE.ORG\n{count} 1\n0\n2020-03-02 09:23:20   ver. 2.12\n"
+)
+AMP = (
+    "Filename: a.s4k\nRows header/data/topography:  8  {count}  {points}\nAcquisition mode: 2\n"
+    "Co-ordinate type: XYZ:1\nSmallest electrode spacing: 2.00\nMarine survey (R,h,a,b): - - - -\n\n"
+)
 ELECTRODES = "x,y,z\n" + "".join(f"{x},0,0\n" for x in X)
 
 # The name starts with the format. Those that end in "errors" have errors of 4 %.
@@ -97,6 +105,13 @@ TEXTS = {
     + "".join(f"{i + 1},{x},0,0\n" for i, x in enumerate(X))
     + ":Measurements\n;A,B,M,N,V/I,I,Error\n"
     + lines("{A},{B},{M},{N},{r},0,0.3"),
+    "crtomo": f"{COUNT}\n" + lines("{A}000{B} {M}000{N} {r} -5.5"),
+    "geotom": f"//- Kabelrichtung: normal\n//- Strom: 5 mA\nLine 1\n2.0\n3\n{COUNT}\n0\n0\n"
+    + lines("{b} 2 {f} {rhoa};  5.000  18.3  0.1  02.03.2020"),
+    "lund": LUND.format(code=5, count=COUNT) + lines(" {a} {b} {m} {n} {r} 0.3 2 2"),
+    "amp": AMP.format(count=COUNT, points=0)
+    + "No. Time A(x) B(x) M(x) N(x) I(mA) Voltage(V) App.R.(ohmm) Error(%)\n"
+    + lines("{i} 37 {a} {b} {m} {n} 1000 {r} {rhoa} 0.3"),
     "res3dinv": f"Site 1\n13\n2\n2.0\n2.0\n3\n{COUNT}\n" + lines("{a} 0 {b} 0 {m} 0 {n} 0 {rhoa}") + "0\n0\n",
     "res3dinv general": "Site 1\n2\n2\nNonuniform grid\nX-location of grid-lines\n10 24\n"
     "Y-location of grid-lines\n0\n5\n"
@@ -107,7 +122,7 @@ SOUNDING = "AB/2 (m);MN/2 (m);Rho a\n1,5;0,5;200\n3;0,5;190\n10;0,5;150\n10;2;15
 
 
 def needs_electrodes(name):
-    return name.startswith(("protocol", "prime")) or name == "table numbers"
+    return name.startswith(("protocol", "prime", "crtomo")) or name == "table numbers"
 
 
 def places(survey, axis=0):

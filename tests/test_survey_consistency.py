@@ -221,7 +221,7 @@ def test_headers_that_could_shift_or_rescale_the_columns(read):
     dashes = read(TEXTS["table numbers"].replace("\n", "\n-,-,-,-,-,-\n", 1), spacing=2.0)
     assert dashes.resistance == pytest.approx(R)
     assert read(TEXTS["abem"].replace("\t", ";")).resistance == pytest.approx(R)
-    assert read("C1,C2,P1,P2,Voltage\n" + lines("{A},{B},{M},{N},{mv}"), spacing=2.0).resistance is None
+    assert read("C1,C2,P1,P2,Voltage,Current\n" + lines("{A},{B},{M},{N},{mv},0"), spacing=2.0).resistance is None
 
 
 def test_what_does_not_bear_on_the_resistances_does_not_stop_the_reading(read):

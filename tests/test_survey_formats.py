@@ -29,6 +29,9 @@ NOTES = {
     "ares": ("The IP value is the mean of 2 windows, weighted by their lengths.",),
     "das1": ("The IP value is the mean of 2 windows, weighted by their lengths.",),
     "lippmann": ("These columns are not used: num, stacks, U-Tx (V).",),
+    "lund": ("These columns are not used: the counts of cycles.",),
+    "amp": ("These columns are not used: No., Time.",),
+    "geotom": ("The values after the semicolon in each row are not used.",),
     "prime": ("These columns are not used: pt_line_number.",),
 }
 
@@ -232,6 +235,9 @@ def test_ip_is_kept_with_its_kind_unit_and_errors(read, tmp_path, name, value, k
         bs.write_survey(survey, tmp_path / copy)
         survey = bs.read_survey(tmp_path / copy)
         assert survey.notes == ()
+    if copy == "copy.dat":  # the unified format has them in pyGIMLi's units
+        unit, factor = {"%": ("mV/V", 10), "rad": ("mrad", 1000)}.get(unit, (unit, 1))
+        value, error = factor * value, error and factor * error
     assert (survey.ip_kind, survey.ip_unit) == (kind, unit) and survey.ip == pytest.approx(np.full(12, value))
     assert survey.ip_error is None if error is None else survey.ip_error == pytest.approx(error)
 

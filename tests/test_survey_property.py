@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pytest
-from survey_texts import GENERAL, STING, factor
+from survey_texts import AMP, GENERAL, LUND, STING, factor
 
 import backsolve as bs
 
@@ -219,8 +219,26 @@ def sounding(case):
     return case.table(by_role(names, [(a / scale, m / scale) for a, m in spreads]) | case.values("{} ({})"), ",")
 
 
+def crtomo(case):
+    case.spacing = case.x[1] - case.x[0]
+    rows = zip(case.numbers(1, 0), case.r, strict=True)
+    return f"{len(case.r)}\n" + text([10000 * a + b, 10000 * m + n, r, -3.0] for (a, b, m, n), r in rows)
+
+
+def lund(case):
+    rows = zip(case.positions(1e38), case.r, strict=True)
+    return LUND.format(code=11, count=len(case.r)) + text([*row, r, 0.1, 2, 2] for row, r in rows)
+
+
+def amp(case):
+    columns = {"No.": range(len(case.r)), "Time": [9] * len(case.r)}
+    columns |= by_role([f"{role}(x)" for role in "ABMN"], case.positions(case.draw.choice(["inf", "1.0E+38"])))
+    columns |= measured(case, "Voltage(mV)", "I(mA)", "App.R.(ohmm)")
+    return AMP.format(count=len(case.r), points=0) + case.table(columns, "  ", fixed=2)
+
+
 WRITERS = [unified, numbered_table, table, syscal, abem, ares, lippmann, prime, das1, e4d, urf, protocol]
-WRITERS += [res2dinv, res3dinv, supersting, ubc, sounding]
+WRITERS += [res2dinv, res3dinv, supersting, ubc, sounding, crtomo, lund, amp]
 
 
 def is_right(case, survey):
@@ -232,11 +250,20 @@ def is_right(case, survey):
     return same and not survey.electrodes[:, 1:].any() and np.allclose(values, true, rtol=1e-6, atol=0.0)
 
 
+def in_order(case, order):
+    """The case with its readings sorted by electrode, or shuffled."""
+    keys = [(row[0], row[2]) if order == "sorted" else case.draw.random() for row in case.rows]
+    rows = sorted(range(len(keys)), key=keys.__getitem__)
+    case.rows, case.r, case.rhoa = ([column[row] for row in rows] for column in (case.rows, case.r, case.rhoa))
+    return case
+
+
 @pytest.mark.parametrize("writer", WRITERS)
-def test_no_reading_comes_back_wrong_in_silence(tmp_path, writer, seeds=range(40)):
+@pytest.mark.parametrize(("order", "seeds"), [(None, range(40)), ("sorted", range(10)), ("shuffled", range(10))])
+def test_no_reading_comes_back_wrong_in_silence(tmp_path, writer, order, seeds):
     right = 0
     for seed in seeds:
-        case = new_case(seed)
+        case = in_order(new_case(seed), order) if order else new_case(seed)
         (tmp_path / "survey").write_text(writer(case), newline=case.draw.choice(["\n", "\r\n"]))
         survey = bs.read_survey(tmp_path / "survey", spacing=case.spacing)
         right += (good := is_right(case, survey))

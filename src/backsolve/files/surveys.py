@@ -21,6 +21,7 @@ from backsolve.files.formats import (
     geotom,
     lippmann,
     lund,
+    numbered,
     plain,
     prime,
     protocol,
@@ -66,7 +67,12 @@ _FORMATS = {
     "table": plain,
     "sounding": sounding,
     "protocol": protocol,
+    "numbered": numbered,
     "ubc": ubc,
+}
+_IF_POSITIONS = {
+    "table": "; if the columns are positions, name them xa, xb, xm and xn",
+    "numbered": "; if the columns are positions in metres, give --spacing 1, or put the line XA XB XM XN V above them",
 }
 _PROSYS = "a Syscal's download, open it in Prosys and export it as a spreadsheet (.csv or .txt)"
 _BINARY = {
@@ -158,10 +164,7 @@ def open_survey(
     each_table: list[Table | None] = [*tables] if tables else [table] * len(paths)
     for file, name, parsed, rows in zip(paths, names, parts, each_table, strict=True):
         if parsed.labels is not None and not placing:
-            hint = "; if the columns are positions, name them xa, xb, xm and xn" if name == "table" else ""
-            hint = (
-                "; if the columns are positions in metres, put the line XA XB XM XN V above" if name == "ubc" else hint
-            )
+            hint = _IF_POSITIONS.get(name, "")
             raise InputError(f"{file} gives no positions: add --electrodes TABLE, or --spacing for a level line{hint}")
         survey = parsed.survey if parsed.labels is None else place(parsed, rows)
         survey = reconcile(replace(parsed, survey=survey), spacing if parsed.labels is None else None)

@@ -23,11 +23,13 @@ def recognizes(source: Source) -> bool:
     names, flags, end = electrodes.table[:, 0], electrodes.table[:, 4], electrodes.end
     if len(names) < 2 or not (np.isin(flags, (0, 1)) | ((flags < 0) & (flags == np.round(flags)))).all():
         return False
-    # The rows of R2's protocol start alike if N is a pole throughout, but they are longer.
-    if not flags.any() and np.median(rows.widths[1:end]) > 5:
+    if not (names == np.round(names)).all():
         return False
-    follows = rows.width(end) == 1 and len(records(rows, end + 1, 7).table) > 0
-    return bool((names == np.round(names)).all() and (follows or (flags == 1).mean() > 0.5))
+    # The rows of R2's protocol start alike if N is electrode 0 or 1 throughout, but they go on with a value.
+    longer = np.median(rows.widths[1:end]) > 5
+    if rows.width(end) == 1 and len(records(rows, end + 1, 7).table):
+        return bool(flags.any() or not longer)
+    return bool(not longer and (flags == 1).mean() > 0.5 and not (electrodes.table[:, 1:4] >= 2).all())  # cut short
 
 
 def read(source: Source) -> Parsed:
@@ -47,8 +49,8 @@ def read(source: Source) -> Parsed:
     parsed = parsed.noting(*count_note(rows.numbers(end)[0], len(data.table)), *data.notes)
     if metal.any():
         parsed = parsed.noting(
-            f"{metal.sum()} electrodes have a negative flag, which marks a metal body. The metal is not modelled: "
-            f"{(metal & kept).sum()} of them that readings use are taken as buried points, and the others are left out."
+            f"A negative flag marks a metal body, which is not modelled. Of {metal.sum()} such points, the "
+            f"{(metal & kept).sum()} that readings use are taken as buried electrodes, and the others are left out."
         )
     columns = dict(zip(("r", "sd", "ip", "ip_err"), data.table[:, 5:].T, strict=False))
     return with_values(parsed, columns, ip=("phase", "rad"))

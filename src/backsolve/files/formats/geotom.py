@@ -16,8 +16,7 @@ def _plain(source: Source) -> Source:
 
 
 def recognizes(source: Source) -> bool:
-    start = source.text[:5000]
-    return bool(_COMMENT.search(start) or _FURTHER.search(start)) and res2dinv.recognizes(_plain(source))
+    return _COMMENT.search(source.text, 0, 2000) is not None and res2dinv.recognizes(_plain(source))
 
 
 def read(source: Source) -> Parsed:

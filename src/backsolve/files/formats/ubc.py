@@ -6,16 +6,14 @@ In the simple form a row is `xA xB xM xN value [sd]`. In the others a row `A B c
 
 import re
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
 from backsolve.arrays import Array, Indices
 from backsolve.files.formats.fortran import last_records, listed, usual_width
-from backsolve.files.formats.parsed import Parsed, count_note, from_numbers, from_places, spatial
+from backsolve.files.formats.parsed import Parsed, count_note, from_places, spatial
 from backsolve.files.formats.source import TEXT, Rows, Source
 from backsolve.files.formats.values import with_values
-from backsolve.files.text import numbered
 from backsolve.physics.resistivity.survey.halfspace import geometric_factors
 
 
@@ -38,10 +36,10 @@ def _is_source(rows: Rows, row: int) -> bool:
     return count.is_integer() and count >= 1 and abs(rows.width(row + 1) - rows.width(row)) <= 1
 
 
-def _walks(rows: Rows, row: int) -> bool:
-    """Whether the receivers of this source, and of the next, are where their counts say."""
+def _walks(rows: Rows, row: int, sources: int = 2) -> bool:
+    """Whether the receivers of so many sources, from this one on, are where their counts say."""
     width, receivers = rows.width(row), rows.width(row + 1)
-    for _ in range(2):
+    for _ in range(sources):
         if not _is_source(rows, row) or rows.width(row) != width:
             return False
         start, row = row + 1, row + 1 + int(rows.numbers(row)[-1])
@@ -61,24 +59,30 @@ def _rows(source: Source) -> Rows:
     return replace(titled, words=plain.words)
 
 
+def opened(source: Source) -> tuple[Rows, int, float]:
+    """The rows, the first that has electrodes, and the count above it if there is one."""
+    return (rows := _rows(source)), *_opening(rows)
+
+
+def _has_sources(rows: Rows, row: int) -> bool:
+    """With sources and receivers of one width, only the counts tell them from a table whose last column is a value."""
+    if not _is_source(rows, row) or rows.width(row + 1) != rows.width(row):
+        return _is_source(rows, row)
+    lasts = rows.values[(rows.starts + rows.widths - 1)[row:][rows.widths[row:] > 0]]
+    flagged = any("COMMON_CURRENT" in rows.text(title).upper() for title in range(row))
+    all_whole = len(lasts) > 20 and (lasts == np.round(lasts)).all()
+    return flagged or (_walks(rows, row, 4) and not all_whole and len(lasts) > lasts[0])
+
+
 def recognizes(source: Source) -> bool:
-    row, _ = _opening(rows := _rows(source))
-    if _is_source(rows, row):
-        forms = {rows.width(row), rows.width(row + 1)}
-        lasts = rows.values[(rows.starts + rows.widths - 1)[row:][rows.widths[row:] > 0]]
-        # With sources and receivers of one width, only the counts tell this from any table of numbers.
-        all_whole = len(lasts) > 20 and (lasts == np.round(lasts)).all()
-        doubtful = len(forms) == 1 and (all_whole or len(lasts) <= lasts[0])
-        if (_walks(rows, row) and not doubtful) or (
-            len(forms) == 2 and np.isin(rows.widths[row:], [*forms]).mean() > 0.9
-        ):
-            return True
-    return is_simple(source)
+    rows, row, _ = opened(source)
+    fitting = np.isin(rows.widths[row:], [rows.width(row), rows.width(row + 1)])
+    return (_has_sources(rows, row) and (_walks(rows, row) or fitting.mean() > 0.9)) or is_simple(source)
 
 
 def is_simple(source: Source) -> bool:
     """Five or six columns, of which the first four return to the same places, in whatever order the rows are."""
-    row, _ = _opening(rows := _rows(source))
+    rows, row, _ = opened(source)
     if (width := rows.width(row)) not in (5, 6) or rows.width(row + 1) not in (5, 6, -1):
         return False
     places = rows.block(row + np.flatnonzero(rows.widths[row:] == width), width, "")[:, :4]
@@ -92,36 +96,21 @@ def is_simple(source: Source) -> bool:
     return bool(centred or (not named and (shared or len(places) < 30) and recurs))
 
 
-def _are_numbers(source: Source, rows: Rows, start: int, places: Array) -> bool:
-    """Whether four columns count electrodes from 1, in a file that lacks the marks of UBC's simple form.
-
-    That form has a title, no commas, and A = B or M = N for a pole. A 0 for B or N in most rows is a pole's number.
-    """
-    *above, first = (content for _, content in islice(numbered(source.text), int(rows.lines[start])))
-    if (places != np.round(places)).any() or (places[:, ::2] == places[:, 1::2]).any() or places[:, ::2].min() < 1:
-        return False
-    numbers, zeros = np.unique(places[places > 0]), (places == 0).any(axis=1).mean()
-    counting = len(numbers) > 1 and np.median(np.diff(numbers)) == 1 and places.min() >= 0 and not 0 < zeros < 0.5
-    decimals = any("." in cell for cell in re.split(r"[\s,;]+", first.strip())[:4])
-    return bool(counting and not decimals and (len(re.findall("[,;]", first)) >= 4 or not "".join(above).strip()))
-
-
 def read(source: Source) -> Parsed:
-    rows = _rows(source)
-    start, declared = _opening(rows)
+    rows, start, declared = opened(source)
     titles = [rows.text(row).upper().replace(" ", "") for row in range(start)]
     notes: tuple[str, ...] = ()
-    if _is_source(rows, start) and (rows.width(start + 1) != rows.width(start) or _walks(rows, start)):
+    if _has_sources(rows, start):
         at, table, sources = _by_source(rows, start)
         lines, axes = rows.lines[at], rows.width(start) // 2
         notes += count_note(declared, sources, "sources")
     else:
         data = last_records(rows, start, 6 if usual_width(rows, start) == 6 else 5, "xA xB xM xN value, and perhaps sd")
         table, lines, axes, notes = data.table, data.lines, 1, data.notes
-        if not any(t.startswith(("XA", "IPTYPE")) for t in titles) and _are_numbers(source, rows, start, table[:, :4]):
-            return _numbered(rows, table).noting(*notes)
         if not any(title.startswith("XA") for title in titles):
-            notes += ("The columns are taken as UBC's simple form: x of A, B, M and N, V/I, and perhaps its error.",)
+            notes += (
+                "The columns are taken as UBC's simple form: x of A, B, M and N, a value, and perhaps its error.",
+            )
     places, rest = table[:, : 4 * axes].reshape(-1, 4, axes), table[:, 4 * axes :].T
     poles = np.zeros((len(places), 4), dtype=bool)
     poles[:, 1::2] = (places[:, ::2] == places[:, 1::2]).all(axis=2)
@@ -142,15 +131,6 @@ def read(source: Source) -> Parsed:
         return with_values(parsed, dict(zip(("r", "sd"), rest, strict=False)))
     guess = "The values do not fall with distance as potentials do, so they are taken as chargeabilities."
     return _with_chargeabilities(parsed if flag else parsed.noting(guess), rest)
-
-
-def _numbered(rows: Rows, table: Array) -> Parsed:
-    numbers = table[:, :4].reshape(-1, 1)
-    parsed = replace(from_numbers(rows.path, numbers, numbers[:, 0] == 0), ambiguous="5")
-    note = (
-        "The file has no header. Its columns are taken as the numbers of A, B, M and N, a value, and perhaps its error."
-    )
-    return with_values(parsed.noting(note), dict(zip(("r", "sd"), table[:, 4:].T, strict=False)))
 
 
 def _with_chargeabilities(parsed: Parsed, columns: Array) -> Parsed:
