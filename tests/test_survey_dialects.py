@@ -82,7 +82,9 @@ def test_numbers_of_electrodes_are_no_positions(read, row):
     survey = read(lines(row), electrodes=TABLE)
     assert np.array_equal(places(survey), PLACES)
     assert np.allclose(survey.apparent_resistivity, RHOA) if "rhoa" in row else np.allclose(survey.resistance, R)
-    if ";" not in row and "," not in row:
+    if ";" in row or "," in row:
+        assert noted(read("about " + lines(row), electrodes=TABLE), "Line 1 is taken as a title")
+    else:
         assert places(read("Line 1\n" + lines(row))).min() == 1  # UBC's, with electrodes a metre apart
 
 
@@ -138,6 +140,7 @@ def test_a_voltage_without_a_current_is_per_ampere(read):
     [
         "MN/2 (m),AB/2 (m),Rho Apparent (Ohm.m)\n1,3,50\n1,6,60\n1,9,70\n",
         ",ab2,roa\n0,3,50\n1,6,60\n2,9,70\n",
+        '"ab2" "roa"\n"1" 3 50\n"2" 6 60\n"3" 9 70\n',
         "Unnamed: 0,AB/2,VES 1\n0,3,50\n1,6,60\n2,9,70\n",
         '"","ab2","apprho"\n"1",3,50\n"2",6,60\n"3",9,70\n',
     ],

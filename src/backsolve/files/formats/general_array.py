@@ -4,7 +4,7 @@ import numpy as np
 
 from backsolve.arrays import Array, Indices
 from backsolve.errors import InputError
-from backsolve.files.formats.geotomo import ERROR_FIRST
+from backsolve.files.formats.geotomo import IP_FIRST
 from backsolve.physics.resistivity.survey import halfspace
 from backsolve.physics.resistivity.survey.data import POLE, Survey
 from backsolve.physics.resistivity.survey.editing import distances
@@ -29,7 +29,8 @@ def write(survey: Survey, values: dict[str, Array], title: str) -> tuple[str, tu
     columns, blocks = [value], []
     if "ip" in values:
         quantity = _QUANTITIES.get(survey.ip_kind or "", "Chargeability")
-        blocks += [quantity, survey.ip_unit or "MF", "0,0"]
+        blocks += [quantity, survey.ip_unit or "MF", "0 0"]
+        columns.append(values["ip"])
         missing = int(np.isnan(values["ip"][usable]).sum())
         notes += [f"{missing} readings have no IP value, and get 0, for the format has no mark for that."] * bool(
             missing
@@ -38,10 +39,9 @@ def write(survey: Survey, values: dict[str, Array], title: str) -> tuple[str, tu
     if "err" in values:
         blocks += ["Error estimate for data present", "Type of error estimate (0=same unit as data)", "0"]
         columns.append(values["err"] * np.abs(value))
-    columns += [values["ip"]] if "ip" in values else []
     if "err" in values and "ip" in values:
         columns.append(values.get("ip_err", np.zeros(len(value))))
-        title = f"{title}: {ERROR_FIRST}"
+        title = f"{title}: {IP_FIRST}"
     elif "ip_err" in values:
         notes.append("The IP errors are left out, for the format holds them only beside errors of the resistances.")
     notes += ["The stacking errors are left out."] * ("stacking_err" in values)

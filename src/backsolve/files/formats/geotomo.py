@@ -11,7 +11,7 @@ from backsolve.files.formats.values import error_likeness, ip_type, mean_of_wind
 
 ROLES = {2: [0, 2], 3: [0, 2, 3], 4: [0, 1, 2, 3]}
 """Which of A, B, M and N a row of so many electrodes gives."""
-ERROR_FIRST = "the error precedes the IP value"
+IP_FIRST = "the IP value precedes the error"
 """Programs disagree on that order, so the title of a file that is written here states it."""
 
 
@@ -27,8 +27,8 @@ class Quantities:
     errors: bool
     relative: bool = False
     """Whether the errors are fractions of their values."""
-    error_first: bool = False
-    """Whether the title says that the error stands before the IP value."""
+    ip_first: bool = False
+    """Whether the title says that the IP value stands before the error."""
 
     def columns(self, found: int) -> int:
         """How many there must be, if the first row has `found`. IP may come in any number of windows."""
@@ -56,7 +56,7 @@ def quantities(rows: Rows, row: int, resistances: bool, ip: bool) -> tuple[Quant
     if errors := rows.text(row).lower().startswith("error"):
         relative = bool(rows.whole(row + 2, "0 for errors in the unit of the data, or 1 for fractions", range(2)))
         row += 3
-    return Quantities(resistances, kind, times, errors, relative, rows.text(0).endswith(ERROR_FIRST)), row
+    return Quantities(resistances, kind, times, errors, relative, rows.text(0).endswith(IP_FIRST)), row
 
 
 def end_of_data(rows: Rows, start: int, count: int) -> int:
@@ -107,7 +107,9 @@ def with_columns(parsed: Parsed, values: Quantities, rest: Array, resistance: Ar
     """
     columns, notes, others = {"r": resistance}, [], list(rest[1:])
     windows = int(values.times[0]) if len(values.times) > 2 and values.times[0] in range(2, len(rest)) else 1
-    if values.errors and values.ip is not None and not values.error_first:
+    if values.errors and values.ip is not None and values.ip_first:
+        others[:2] = others[1::-1]
+    elif values.errors and values.ip is not None:
         last = min(windows, len(others) - 1)
         lead = error_likeness(others[0], rest[0]) - error_likeness(others[last], rest[0])
         close = abs(lead) < 0.3 or values.relative

@@ -19,14 +19,15 @@ _COLUMNS = "the numbers of A, B, M and N, a value, and perhaps its error"
 def recognizes(source: Source) -> bool:
     """Whether four columns count electrodes from 1, in a file that lacks the marks of UBC's simple form.
 
-    That form has a title, no commas, and A = B or M = N for a pole. A 0 for B or N in most rows is a pole's number.
+    That form has no commas, a title or decimal points, and A = B or M = N for a pole. Here a pole is a 0 for B or N.
     """
     if not ubc.is_simple(source):
         return False
     rows, start, _ = ubc.opened(source)
     *above, first = (content for _, content in islice(numbered(source.text), int(rows.lines[start])))
     title = "".join(above).strip().upper()
-    if "XA" in title or "IPTYPE" in title or (title and len(re.findall("[,;]", first)) < 4):
+    like_ubc = title or any("." in word for word in first.split()[:4])
+    if "XA" in title or "IPTYPE" in title or (like_ubc and len(re.findall("[,;]", first)) < 4):
         return False
     places = rows.block(np.flatnonzero(rows.widths == rows.width(start)), rows.width(start), "")[:, :4]
     if (places != np.round(places)).any() or (places[:, ::2] == places[:, 1::2]).mean() > 0.05:
@@ -42,4 +43,5 @@ def read(source: Source) -> Parsed:
     numbers = data.table[:, :4].reshape(-1, 1)
     parsed = replace(from_numbers(rows.path, numbers, numbers[:, 0] == 0), ambiguous="5")
     parsed = parsed.noting(f"The file has no header, so its columns are taken as {_COLUMNS}.", *data.notes)
+    parsed = parsed.noting(*ubc.title_notes(rows, start))
     return with_values(parsed, dict(zip(("r", "sd"), data.table[:, 4:].T, strict=False)))

@@ -78,6 +78,20 @@ def _one_sounding(source: Source, spread: str) -> tuple[Table, tuple[str, ...]]:
     return table.rows(measured), (*notes, f"The column {header[:40]} is taken as {kind}.")
 
 
+def _with_index_named(source: Source) -> Source:
+    """R writes the number of each row before it, and leaves that column out of the header."""
+    header, *rows = source.text.strip().split("\n", 3)
+    separator = next((mark for mark in "\t;," if mark in header), None)
+    cells = [[cell.strip(' "') for cell in row.split(separator)] for row in rows[:2]]
+    if (
+        [row[:1] for row in cells] != [["1"], ["2"]]
+        or not cells[0][-1]
+        or len(cells[0]) != len(header.split(separator)) + 1
+    ):
+        return source
+    return replace(source, text=source.text.replace(header, f"row{separator or ' '}{header}", 1))
+
+
 def _counts(cells: list[str]) -> bool:
     """Whether a column numbers the rows."""
     return cells in ([str(row + first) for row in range(len(cells))] for first in (0, 1))
@@ -85,7 +99,7 @@ def _counts(cells: list[str]) -> bool:
 
 def read(source: Source) -> Parsed:
     spread = _spread(source) or _SPREADS[0]
-    table, notes = _one_sounding(source, spread)
+    table, notes = _one_sounding(_with_index_named(source), spread)
     unplaced = Survey(np.zeros((1, 3)), np.full((len(table), 4), POLE), notes=notes)
     parsed = values.from_columns(Parsed(unplaced, selected=bool(notes)), table)
     if parsed.survey.resistance is None and parsed.survey.apparent_resistivity is None:

@@ -14,6 +14,7 @@ from backsolve.files.formats.fortran import last_records, listed, usual_width
 from backsolve.files.formats.parsed import Parsed, count_note, from_places, spatial
 from backsolve.files.formats.source import TEXT, Rows, Source
 from backsolve.files.formats.values import with_values
+from backsolve.files.text import is_number
 from backsolve.physics.resistivity.survey.halfspace import geometric_factors
 
 
@@ -64,6 +65,12 @@ def opened(source: Source) -> tuple[Rows, int, float]:
     return (rows := _rows(source)), *_opening(rows)
 
 
+def title_notes(rows: Rows, start: int) -> tuple[str, ...]:
+    """A note for each line above the data that is mostly numbers, and so may be a reading with a slip in it."""
+    titles = (row for row in range(start) if sum(map(is_number, rows.words.get(row, ()))) > 3)
+    return tuple(f"Line {rows.lines[row]} is taken as a title, and not as a reading." for row in titles)
+
+
 def _has_sources(rows: Rows, row: int) -> bool:
     """With sources and receivers of one width, only the counts tell them from a table whose last column is a value."""
     if not _is_source(rows, row) or rows.width(row + 1) != rows.width(row):
@@ -99,14 +106,14 @@ def is_simple(source: Source) -> bool:
 def read(source: Source) -> Parsed:
     rows, start, declared = opened(source)
     titles = [rows.text(row).upper().replace(" ", "") for row in range(start)]
-    notes: tuple[str, ...] = ()
+    notes = title_notes(rows, start)
     if _has_sources(rows, start):
         at, table, sources = _by_source(rows, start)
         lines, axes = rows.lines[at], rows.width(start) // 2
         notes += count_note(declared, sources, "sources")
     else:
         data = last_records(rows, start, 6 if usual_width(rows, start) == 6 else 5, "xA xB xM xN value, and perhaps sd")
-        table, lines, axes, notes = data.table, data.lines, 1, data.notes
+        table, lines, axes, notes = data.table, data.lines, 1, notes + data.notes
         if not any(title.startswith("XA") for title in titles):
             notes += (
                 "The columns are taken as UBC's simple form: x of A, B, M and N, a value, and perhaps its error.",
