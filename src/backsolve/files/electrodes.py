@@ -1,5 +1,6 @@
 """Where the electrodes really were: from a table, or from their true spacing."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,39 +9,67 @@ import numpy as np
 
 from backsolve.arrays import Array, Indices
 from backsolve.errors import InputError
+from backsolve.files import columns
 from backsolve.files.formats.parsed import Parsed, check_count, check_points, spatial
 from backsolve.files.headers import LENGTHS
-from backsolve.files.table import Table, read_table
+from backsolve.files.points import points_of, read_points
+from backsolve.files.table import Table
+from backsolve.files.text import is_number, number
 from backsolve.limits import COORDINATE
 from backsolve.physics.resistivity.survey import halfspace
 from backsolve.physics.resistivity.survey.data import POLE, Survey
 from backsolve.physics.resistivity.survey.editing import at_infinity
 
-_ALIASES = {
-    **dict.fromkeys(("easting", "east", "distance", "dist", "chainage", "position"), "x"),
-    **dict.fromkeys(("northing", "north"), "y"),
-    **dict.fromkeys(("elevation", "elev", "height", "altitude", "topo", "topography"), "z"),
-    **dict.fromkeys(("electrode", "elec", "id", "number", "no", "nr", "electrode number", "name"), "label"),
-    **dict.fromkeys(("line", "profile", "part", "survey", "file name"), "file"),
-}
-
-
-def read_points(path: Path, extra: Sequence[str] = ()) -> tuple[Array, Table]:
-    """x, y, z in metres. Without a header the columns are x z, x y z, or label x y z."""
-    forms = ["xz", "xyz", ["label", "x", "y", "z"]]
-    table = read_table(path, ["x"], ["y", "z", *extra], aliases=_ALIASES, unnamed=forms)
-    return _points(table), table
-
-
-def _points(table: Table) -> Array:
-    zeros = np.zeros(len(table))
-    points = np.column_stack([table.numbers(n) * table.scale(n, LENGTHS) if n in table else zeros for n in "xyz"])
-    check_points(table.path, table.lines, points)
-    return points
+_STATIONS = {"station", "stn", "sta", "point", "pt", "pnt", "punkt", "peg", "stake", "pin", "sensor", "label"}
+_STATIONS |= {"electrode", "electrodes", "elektrode", "électrode", "electrodo", "elettrodo", "elec", "el"}
+"""Words in the header of a column that orders the electrodes, though it may be a distance or a receiver's own count."""
 
 
 def read_electrodes(path: Path, several_files: bool) -> Table:
-    return read_points(path, ["label", "buried", "remote", "depth", *["file"] * several_files])[1]
+    """The table of electrodes, whose notes name the columns that are not used."""
+    table = read_points(path, ["label", "buried", "remote", "depth", *["file"] * several_files])
+    table = table if "z" in table else columns.with_synonyms(table, ["depth"])
+    if "label" not in table:
+        table = _with_stations(table)
+    heights = ["z", "depth"] * ("z" not in table and "depth" not in table)
+    table = replace(table, notes=(*table.notes, *columns.account(table, ["y", *heights, "buried", "remote"])))
+    if "y" in table and "z" in table and table.headers and np.ptp(table.numbers("y")) and not table.numbers("z").any():
+        table = table.noting(f"All heights are zero, so the ground is level and {table.headers['y']} is horizontal.")
+    return table if "file" in table else _by_station(table)
+
+
+def _with_stations(table: Table) -> Table:
+    """The table with the column `station`, if it has one. An unknown column that numbers the rows anew is refused."""
+    counts = {header: numbers for header, cells in table.others.items() if (numbers := _counts(cells)) is not None}
+    for header, numbers in counts.items():
+        words = set(columns.words_of(header)) - {"no", "nr", "num", "number", "nummer", "id", "name"}
+        if words and words <= _STATIONS and len(set(numbers)) > 1:
+            others = {other: cells for other, cells in table.others.items() if other != header}
+            table = table.with_texts("station", table.others[header])
+            return replace(table, others=others, headers=table.headers | {"station": header})
+    for header, numbers in counts.items():
+        last = np.array([each[-1] for each in numbers])
+        dense = not (last % 1).any() and np.ptp(last) < 1.5 * len(last)
+        if dense and len(set(numbers)) == len(numbers) > 2 and numbers != sorted(numbers):
+            raise columns.refusal(table, header, ["label"])
+    return table
+
+
+def _counts(cells: Sequence[str]) -> list[tuple[float, ...]] | None:
+    """The numbers in each cell, if the cells differ in nothing else, as P1 and P12 do."""
+    if all(map(is_number, cells)):
+        return [(number(cell),) for cell in cells] if np.isfinite([number(cell) for cell in cells]).all() else None
+    found = [tuple(map(float, re.findall(r"\d{1,15}", cell))) for cell in cells]
+    return found if found[0] and len({re.sub(r"\d+", "0", cell) for cell in cells}) == 1 else None
+
+
+def _by_station(table: Table) -> Table:
+    """The rows in the order of their stations, if those all differ."""
+    numbers = _counts(table.texts("station")) if "station" in table else None
+    if numbers is None or len(set(numbers)) < len(numbers) or numbers == sorted(numbers):
+        return table
+    table = table.rows(np.array(sorted(range(len(table)), key=numbers.__getitem__)))
+    return table.noting(f"The electrodes are taken in the order of the column {table.headers['station']}.")
 
 
 def table_of_each(table: Table, paths: Sequence[Path], parts: Sequence[Parsed]) -> list[Table] | None:
@@ -82,9 +111,22 @@ def table_of_each(table: Table, paths: Sequence[Path], parts: Sequence[Parsed]) 
 
 def from_table(parsed: Parsed, table: Table) -> Survey:
     """The survey with the electrodes of the table in place of the file's."""
-    points, path = _points(table), table.path
+    table = _by_station(table)
+    if "station" in table:
+        stations = [_tidy(cell) for cell in table.texts("station")]
+        names = parsed.labels or parsed.names or [str(n + 1) for n in range(len(parsed.survey.electrodes))]
+        if len(set(stations)) < len(stations):
+            table = replace(table, notes=(*table.notes, *columns.unused_note(table, [table.headers["station"]])))
+        elif "0" not in stations and set(map(_tidy, names)) <= set(stations):
+            table = table.with_texts("label", stations)
+    with columns.mentioning(table.notes):
+        return _placed(parsed, table)
+
+
+def _placed(parsed: Parsed, table: Table) -> Survey:
+    points, path = points_of(table), table.path
     check_count(path, len(points))
-    survey = parsed.survey
+    survey = parsed.survey.noting(*table.notes)
     buried = table.flags("buried") if "buried" in table else None
     if "depth" in table and "z" not in table:
         points[:, 2] = -np.abs(table.numbers("depth")) * table.scale("depth", LENGTHS)

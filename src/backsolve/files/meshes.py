@@ -1,4 +1,4 @@
-"""Meshes of triangles or tetrahedra, from any file that meshio reads."""
+"""Meshes of triangles or tetrahedra, from any file that meshio reads and from those of TetGen, Triangle and pyGIMLi."""
 
 import io
 import os
@@ -14,23 +14,27 @@ import numpy as np
 
 from backsolve.arrays import Indices
 from backsolve.errors import InputError
-from backsolve.files import gmsh
+from backsolve.files import gmsh, mesh_formats
 from backsolve.files.inputs import on_disk, read_bytes
 from backsolve.mesh.mesh import Mesh
 from backsolve.mesh.space import format_point
 
 _SIMPLICES = {"vertex": 0, "line": 1, "line3": 1, "triangle": 2, "triangle6": 2, "tetra": 3, "tetra10": 3}
 _TAGS = ("gmsh:physical", "medit:ref", "ugrid:ref", "su2:tag", "nastran:ref", "netgen:index", "CellEntityIds")
+_MARKERS = ("Marker", "_Marker")  # as pyGIMLi calls them in .vtk and in .vtu
+_FEW = 16  # more markers than this, with under four cells to each, number an inversion's unknowns and are no regions
 
 
 def read_mesh(path: str | os.PathLike[str]) -> Mesh:
     """Read a mesh of lines, triangles or tetrahedra. Curved cells are made straight.
 
-    Gmsh's physical groups, and the sets and tags of other formats, become the mesh's `regions` if they hold cells
-    and its `boundaries` if they hold facets. Groups may overlap, and one without a name is named by its number.
+    Gmsh's physical groups, the attributes of TetGen and Triangle, pyGIMLi's markers, and the sets and tags of other
+    formats become the mesh's `regions` if they hold cells and its `boundaries` if they hold facets. Groups may
+    overlap, and one without a name is named by its number. Markers that number the cells one by one are no regions.
 
     Args:
-        path: A file in any format that meshio reads, which its suffix tells: .msh, .vtu, .inp, .mesh and others.
+        path: A file whose suffix tells its format: .msh, .vtu, .vtk, .inp, .mesh or another that meshio reads;
+            pyGIMLi's .bms; or either of the .node and .ele files of TetGen or Triangle, which lie side by side.
 
     Returns:
         The mesh, in the file's unit of length. A coordinate that is the same for all vertices is dropped.
@@ -85,22 +89,39 @@ def read_mesh(path: str | os.PathLike[str]) -> Mesh:
 
 def _read(path: Path) -> tuple[Any, gmsh.PhysicalGroups]:
     """meshio's mesh, and the physical groups if it is Gmsh's."""
-    import meshio
-
-    printed, physical, raw = io.StringIO(), gmsh.PhysicalGroups(), read_bytes(path)
-    with ExitStack() as stack:
-        file = None if gmsh.is_gmsh(raw) else stack.enter_context(on_disk(path))
+    printed, raw = io.StringIO(), read_bytes(path)
+    with redirect_stdout(printed), redirect_stderr(printed):
         try:
-            if file is None:
-                physical, rest = gmsh.split_groups(raw)
-                (file := Path(stack.enter_context(tempfile.TemporaryDirectory())) / "mesh.msh").write_bytes(rest)
-            with redirect_stdout(printed), redirect_stderr(printed):
-                return (meshio.gmsh.read if gmsh.is_gmsh(raw) else meshio.read)(file), physical
+            return _parse(path, raw)
         except MemoryError:
             raise InputError(f"{path} declares more than fits in memory; is it damaged?") from None
         except (Exception, SystemExit) as error:  # meshio's readers raise anything, and exit when none succeeds
             cause = " ".join(printed.getvalue().split()) if isinstance(error, SystemExit) else str(error)
             raise InputError(f"{path} cannot be read as a mesh: {cause or type(error).__name__}") from None
+
+
+def _parse(path: Path, raw: bytes) -> tuple[Any, gmsh.PhysicalGroups]:
+    import meshio
+
+    suffix, physical = path.suffix.lower(), gmsh.PhysicalGroups()
+    if is_gmsh := gmsh.is_gmsh(raw):
+        physical, mended = gmsh.split_groups(raw)
+    elif suffix in (".node", ".ele"):
+        return mesh_formats.read_tetgen(path), physical
+    elif suffix == ".bms":
+        return mesh_formats.read_bms(raw), physical
+    else:
+        mended = mesh_formats.in_known_terms(suffix, raw)
+    with ExitStack() as stack:
+        if mended == raw:
+            file = stack.enter_context(on_disk(path))
+        else:
+            (file := Path(stack.enter_context(tempfile.TemporaryDirectory())) / path.name).write_bytes(mended)
+        source = (meshio.gmsh.read if is_gmsh else meshio.read)(file)
+    for block in source.cells if suffix == ".inp" else ():
+        if block.type == "line3" and len(block.data):
+            block.data = mesh_formats.ends_first(source.points, block.data)
+    return source, physical
 
 
 def _groups(source: Any, physical: gmsh.PhysicalGroups) -> Iterator[tuple[str, int, Indices]]:
@@ -121,6 +142,10 @@ def _groups(source: Any, physical: gmsh.PhysicalGroups) -> Iterator[tuple[str, i
         for block, tags in enumerate(source.cell_data.get(key, ())):
             for tag in np.unique(tags).astype(int):
                 yield names.get((tag, source.cells[block].dim), str(tag)), block, np.flatnonzero(tags == tag)
+    for block, tags in enumerate(next((source.cell_data[key] for key in _MARKERS if key in source.cell_data), ())):
+        if np.size(tags) == len(tags) and len(markers := np.unique(tags)) <= max(_FEW, len(tags) / 4):
+            for tag in markers:
+                yield f"{tag + 0:.12g}", block, np.flatnonzero(tags == tag)
 
 
 def _among(rows: Indices, wanted: Indices) -> Indices:

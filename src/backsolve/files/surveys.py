@@ -11,7 +11,7 @@ from backsolve.arrays import Array
 from backsolve.errors import InputError
 from backsolve.files.atomic import refuse_existing, write_text
 from backsolve.files.consistency import reconcile
-from backsolve.files.electrodes import from_table, read_electrodes, read_points, table_of_each, with_spacing
+from backsolve.files.electrodes import from_table, read_electrodes, table_of_each, with_spacing
 from backsolve.files.exports import write_table
 from backsolve.files.formats import (
     abem,
@@ -34,9 +34,10 @@ from backsolve.files.formats import (
 from backsolve.files.formats.parsed import Parsed, check_count, spatial
 from backsolve.files.formats.source import Source
 from backsolve.files.formats.values import ip_header
+from backsolve.files.points import on_topography
 from backsolve.files.sheets import read_sheets
 from backsolve.files.table import Table
-from backsolve.files.topography import along_ground, drape
+from backsolve.files.topography import along_ground
 from backsolve.parallel import ranks
 from backsolve.physics.resistivity.survey import halfspace
 from backsolve.physics.resistivity.survey.data import Survey
@@ -167,7 +168,7 @@ def open_survey(
     survey = join_surveys(placed)
     check_count(paths[-1], len(survey.electrodes))
     if topography is not None:
-        survey = drape(survey, _ground(topography), topography, water)
+        survey = on_topography(survey, topography, water)
     if not survey.electrodes[:, 1].any() and (survey.topography is None or not survey.topography[:, 1].any()):
         ground = None if survey.topography is None else survey.topography[:, ::2]
         survey = replace(survey, electrodes=survey.electrodes[:, ::2], topography=ground)
@@ -189,17 +190,6 @@ def _parse(path: Path) -> tuple[str, Parsed]:
         "for each reading, under the header xa,xb,xm,xn,r for positions in metres and resistances in ohms. In place of "
         "r it may have rhoa, or u and i; and a,b,m,n number the electrodes, for --spacing or --electrodes",
     )
-
-
-def _ground(path: Path) -> Array:
-    points, table = read_points(path)
-    if "z" not in table and "y" not in table:
-        raise InputError(f"{path}: the header has no column z or elevation")
-    points = points if "z" in table else points[:, [0, 2, 1]]
-    # UBC's first row is the number of points and a height, which shows in that it does not fit in with the rest.
-    gaps = np.diff(points[:, 0])
-    counts = len(points) > 2 and points[0, 0] == len(points) - 1 and (gaps[1:] > 0).all()
-    return points[1:] if counts and not 0 < gaps[0] < 5 * gaps[1:].max() else points
 
 
 def _with_resistances(survey: Survey, true_factors: bool, moving: bool) -> Survey:

@@ -4,7 +4,8 @@ import csv
 import re
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -49,6 +50,12 @@ class Table:
     """The headers of the other columns that hold numbers, unless those are all zero."""
     trailer: int | None = None
     """The line from which something else follows the table."""
+    headers: dict[str, str] = field(default_factory=dict)
+    """What the file calls each column. It is empty if the file has no header."""
+    others: dict[str, list[str]] = field(default_factory=dict)
+    """The cells of every other column that is not empty, by its header. Only `read_table` keeps them."""
+    notes: tuple[str, ...] = ()
+    """What was assumed about the columns."""
 
     def __contains__(self, name: str) -> bool:
         return name in self._cells
@@ -56,8 +63,13 @@ class Table:
     def __len__(self) -> int:
         return len(self.lines)
 
-    def rows(self, chosen: Mask) -> "Table":
-        return replace(self, lines=self.lines[chosen], _cells={n: cells[chosen] for n, cells in self._cells.items()})
+    def rows(self, chosen: Mask | Indices) -> "Table":
+        cells = {name: column[chosen] for name, column in self._cells.items()}
+        others = {header: np.array(column, dtype="T")[chosen].tolist() for header, column in self.others.items()}
+        return replace(self, lines=self.lines[chosen], _cells=cells, others=others)
+
+    def noting(self, note: str) -> "Table":
+        return replace(self, notes=(*self.notes, f"{self.path.name}: {note}"))
 
     def without(self, name: str) -> "Table":
         return replace(self, _cells={other: cells for other, cells in self._cells.items() if other != name})
@@ -130,6 +142,12 @@ class Table:
         return {","} if commas and self._separator == ";" else marks
 
 
+def is_numeric(cells: Sequence[str]) -> bool:
+    """Whether most of the cells that are not empty hold numbers."""
+    given = [cell.removesuffix("%").replace(" ", "") for cell in cells[:1000] if cell.casefold() not in _ABSENT]
+    return 2 * sum(is_number(cell) or bool(_GROUPED.fullmatch(cell)) for cell in given) > len(given)
+
+
 def read_table(
     path: Path,
     required: Sequence[str],
@@ -141,20 +159,29 @@ def read_table(
     """The table whose header has the `required` names, whatever their letter case, spaces and units.
 
     `aliases` maps other headers to those names. `unnamed` lists the columns of the forms that need no header.
+    The columns that are left over are kept as its `others`, for `columns.account`.
     """
     sheets = read_sheets(path)
     for sheet in sheets:
-        if (table := find_table(path, sheet, required, optional, aliases)) is not None:
+        if (table := find_table(path, sheet, required, optional, aliases, others=True)) is not None:
             return table
-    if (table := _headless(path, sheets[0], unnamed)) is not None:
+    if (table := unnamed_table(path, sheets[0], unnamed)) is not None:
         return table
     rows = [(line, cells) for line, _, cells in _first_rows(sheets[0])]
     if not rows:
         raise InputError(f"{path} is empty")
     found = [headers.match(cells, [*required, *optional], aliases or {}) for _, cells in rows]
-    best = max(range(len(rows)), key=lambda i: (len(found[i]), -rows[i][0], len(rows[i][1])))
-    lacking = ", ".join(name for name in required if name not in found[best])
-    raise fault(path, rows[best][0], f"the header has no column {lacking}; it has {', '.join(rows[best][1])[:200]!r}")
+    ranks = [
+        (not set(required) <= set(names), len(names), -line, len(cells))
+        for (line, cells), names in zip(rows, found, strict=True)
+    ]
+    best = max(range(len(rows)), key=ranks.__getitem__)
+    (line, cells), lacking = rows[best], [name for name in required if name not in found[best]]
+    known = {column for columns in found[best].values() for column, _ in columns}
+    unknown = {headers.key(cell[:40]): cell[:40] for column, cell in enumerate(cells[:200]) if column not in known}
+    near = [(unknown[key], name) for name in lacking for key in get_close_matches(name, unknown, n=1)]
+    hint = f"; by {near[0][0]!r} did you mean {near[0][1]!r}?" if near else ""
+    raise fault(path, line, f"the header has no column {', '.join(lacking)}; it has {', '.join(cells)[:200]!r}{hint}")
 
 
 def find_table(
@@ -164,10 +191,12 @@ def find_table(
     optional: Sequence[str],
     aliases: Mapping[str, str] | None = None,
     trailer: bool = False,
+    others: bool = False,
 ) -> Table | None:
     """The table in this text whose header has the `required` names, or None if there is none.
 
     With `trailer`, words that follow a blank line or a rule of dashes end the table, and are no error.
+    With `others`, the cells of the columns that were not asked for are kept too.
     """
     candidates = _headers(text, required, optional, aliases or {})
     if not candidates:
@@ -190,7 +219,16 @@ def find_table(
     below = [content for _, content in islice(numbered(text), line - 1, line + 1)]
     if below[0].startswith("#") and separator not in below[-1] and len(below[-1].split()) == len(cells):
         separator = " "  # a remark that lists the columns, above numbers between spaces
-    return _body(path, text, line, separator, cells, {name: columns[0] for name, columns in found.items()}, trailer)
+    elif others and separator == " " and len(below[-1].split()) != len(cells) and _split_alike(below):
+        return None  # the names are only words within longer headers
+    picks = {name: columns[0] for name, columns in found.items()}
+    table = _body(path, text, line, separator, cells, picks, trailer, others)
+    return replace(table, headers={name: cells[column] for name, (column, _) in picks.items()})
+
+
+def _split_alike(lines: Sequence[str]) -> bool:
+    """Whether these lines have as many cells each, between a separator that is no space."""
+    return any(lines[0].count(mark) == lines[-1].count(mark) > 0 for mark in _SEPARATORS.strip(" "))
 
 
 def has_header(text: str, required: Sequence[str], aliases: Mapping[str, str]) -> bool:
@@ -209,7 +247,7 @@ def _headers(text: str, required: Sequence[str], optional: Sequence[str], aliase
     return candidates
 
 
-def _headless(path: Path, text: str, forms: Sequence[Sequence[str]]) -> Table | None:
+def unnamed_table(path: Path, text: str, forms: Sequence[Sequence[str]]) -> Table | None:
     """Rows of numbers, perhaps below their count, or below a title that is too short or long to be their header."""
     remarks = {line for line, content in islice(numbered(text), 1000) if _REMARK.match(content.lstrip())}
     rows = [row for row in _first_rows(text) if row[0] not in remarks]
@@ -307,12 +345,14 @@ def _body(
     header: Sequence[str],
     columns: dict[str, tuple[int, str]],
     trailer: bool = False,
+    others: bool = False,
 ) -> Table:
     picks, units = [column for column, _ in columns.values()], {name: unit for name, (_, unit) in columns.items()}
     names, width = [header[column] for column in picks], len(header)
     lines: list[int] = []
     blocks, batch = [], []
     undecided, unread = {column for column in range(width) if header[column]} - set(picks), []
+    left: dict[int, list[str]] = {column: [] for column in range(width) if others and column not in picks}
     gap, end = False, None
     for line, cells in _rows(path, text, after, separator):
         if not "".join(cells).strip() or (trailer and _RULE.match(cells[0].lstrip())):
@@ -328,7 +368,8 @@ def _body(
             raise fault(path, line, f"this row is a {cells[0].strip(' :').casefold()}, and no datum; remove it")
         if len(cells) != width:
             if separator == " " or "".join(cells[width:]).strip():
-                raise fault(path, line, f"expected {width} cells, found {len(cells)}")
+                heading = f", below the header {' '.join(header)[:200]!r}" * (others and not lines)
+                raise fault(path, line, f"expected {width} cells, found {len(cells)}{heading}")
             cells += [""] * (width - len(cells))
         picked = [cells[column].strip() for column in picks]
         if picked == names:  # the header again, where files were joined
@@ -342,6 +383,8 @@ def _body(
             if is_number(cell := cells[column].strip().removesuffix("%")) or cell.casefold() not in _ABSENT:
                 undecided.remove(column)
                 unread += [column] * is_number(cell)
+        for column, kept in left.items():
+            kept.append(cells[column].strip())
         lines.append(line)
         batch.append(picked)
         if len(batch) == 4096:
@@ -350,5 +393,11 @@ def _body(
     if not lines:
         raise fault(path, after, "there are no rows below the header")
     table = np.concatenate([*blocks, np.array(batch, dtype="T").reshape(-1, len(picks))])
-    others = tuple(header[column] for column in sorted(unread))
-    return Table(path, np.array(lines), units, dict(zip(columns, table.T, strict=True)), separator, others, end)
+    rest: dict[str, list[str]] = {}
+    for column, kept in left.items():
+        if any(kept):
+            name = header[column] or f"column {column + 1}"
+            rest[f"{name} (column {column + 1})" if name in rest else name] = kept
+    numeric = tuple(header[column] for column in sorted(unread))
+    by_name = dict(zip(columns, table.T, strict=True))
+    return Table(path, np.array(lines), units, by_name, separator, numeric, end, others=rest)

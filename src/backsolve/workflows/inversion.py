@@ -11,6 +11,7 @@ import numpy as np
 
 from backsolve.errors import InputError
 from backsolve.files import knowledge
+from backsolve.files.columns import mentioning
 from backsolve.files.knowledge import TableSource
 from backsolve.inverse.objective import Point
 from backsolve.inverse.problem import Problem
@@ -121,15 +122,18 @@ def invert(
         mesh = read_mesh(mesh)
     if not (mesh is None or isinstance(mesh, Mesh)):
         raise InputError(f"the mesh is a file, or what read_mesh gives; not {type(mesh).__name__}")
-    known = [None if interfaces is None else knowledge.read_interfaces(interfaces)]
-    known += [None if regions is None else knowledge.read_regions(regions)]
+    notes: list[str] = []
+    known = [None if interfaces is None else knowledge.read_interfaces(interfaces, notes)]
+    known += [None if regions is None else knowledge.read_regions(regions, notes)]
+    samples = None if logs is None else knowledge.read_logs(logs, notes)
     setting = Setting(depth, cell, level, of_water, bool(closed), height, mesh, mesh is not None, *known)
     _require_survey(survey)
     if ip:
         from backsolve.workflows.resistivity.polarization import polarization_of, with_polarization
 
         polarization_of(survey)
-    job = prepare(survey, error, regularizer, robust, setting, None if logs is None else knowledge.read_logs(logs))
+    with mentioning(notes):
+        job = prepare(survey.noting(*notes), error, regularizer, robust, setting, samples)
     last: deque[Point] = deque(maxlen=int(bool(ip)))
     result = solve(job.problem, GaussNewton(tolerance=0.02), weight=weight, progress=progress, finished=last.append)
     if level is not None and of_water is None and weight is None and result.success:

@@ -1,7 +1,7 @@
 """Case files: a whole inverse problem in TOML, with its observations in a table."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from backsolve.inverse.problem import Problem, data_sets
@@ -42,7 +42,7 @@ def read_case(path: Path) -> Case:
         problem, present = read_aquifer(case)
         method = GaussNewton(tolerance=0.02)
     else:
-        problem, present = _read_problem(case), lambda result: result
+        problem, present = _read_problem(case)
     dimension = data_sets(problem)[0][0].space.mesh.dimension
     solve = case.table("solve").only("method", "weight", "max_iterations")
     weight = solve.get("weight", float, str, dict, default=None)
@@ -55,8 +55,8 @@ def read_case(path: Path) -> Case:
     )
 
 
-def _read_problem(case: CaseTable) -> Problem:
-    """The problem of a case file that states an equation."""
+def _read_problem(case: CaseTable) -> tuple[Problem, Callable[[Result], Result]]:
+    """The problem of a case file that states an equation, and a function that adds the notes on its tables."""
     stated = "mesh", "states", "unknowns", "known", "equation", "time", "experiments"
     case.only(*stated, "observations", "regularizer", "solve")
     mesh = read_grid(case)
@@ -67,8 +67,9 @@ def _read_problem(case: CaseTable) -> Problem:
     sections = case.tables("observations") if listed else [case.table("observations", required=True)]
     if not sections:
         raise case.fault("observations", "there are none")
-    data = [read_observations(case, section, model) for section in sections]
-    return Problem(
+    read = [read_observations(case, section, model) for section in sections]
+    data, notes = [each for each, _ in read], dict.fromkeys(note for _, said in read for note in said)
+    problem = Problem(
         model,
         data if len(data) > 1 else data[0],
         {
@@ -81,3 +82,4 @@ def _read_problem(case: CaseTable) -> Problem:
         robust=any(section.get("robust", bool, default=False) for section in sections),
         estimate_errors=any(section.get("estimate_errors", bool, default=False) for section in sections),
     )
+    return problem, lambda result: replace(result, notes=(*notes, *result.notes))

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from backsolve.arrays import Array
+from backsolve.files import columns
+from backsolve.files.headers import LENGTHS
 from backsolve.files.table import Table, read_table
 from backsolve.inverse.observations import BadObservation, Observations
 from backsolve.mesh.locate import OutsideMeshError
 from backsolve.physics.equation.model import Equation
 from backsolve.physics.equation.states import State
+from backsolve.workflows.case.pumping import SECONDS
 from backsolve.workflows.case.states import read_states
 from backsolve.workflows.case.table import CaseTable
 
@@ -19,8 +22,8 @@ _ALIASES = {"u": "value", "observed": "value", "head": "value", "std": "sd", "si
 _KEYS = "file", "sd", "relative", "robust", "estimate_errors", "gradient", "where", "weighted_by", "state", "component"
 
 
-def read_observations(case: CaseTable, section: CaseTable, model: Equation) -> Observations:
-    """A table [observations] and its file. An error in a datum names its row."""
+def read_observations(case: CaseTable, section: CaseTable, model: Equation) -> tuple[Observations, list[str]]:
+    """A table [observations] and its file, and notes on its columns. An error in a datum names its row."""
     section.only(*_KEYS)
     dimension, gradient = model.mesh.dimension, section.get("gradient", bool, default=False)
     axes, states = list("xyz"[:dimension]), read_states(case)
@@ -32,14 +35,18 @@ def read_observations(case: CaseTable, section: CaseTable, model: Equation) -> O
     time_name = [] if model.times is None else ["t"]
     aliases = _ALIASES | ({"time": "t"} if time_name else {}) | ({"imaginary": "imag"} if state.complex else {})
     table = read_table(section.file("file"), [*axes, *time_name, *names], ["sd", "experiment"], aliases=aliases)
+    matter = ["sd"] * ("sd" not in section)
+    notes = [*columns.account(table, matter, needed=["experiment"] * (model.experiments > 1))]
+    notes += columns.unit_notes(table, LENGTHS | SECONDS | {"%": 0.01})
+    if "sd" in section and "sd" in table:
+        notes.append(f"{table.path.name}: The column {table.headers['sd']} is not used, for the case file gives sd.")
     points, values = (np.column_stack([table.numbers(column) for column in group]) for group in (axes, names))
     values = values[:, ::2] + 1j * values[:, 1::2] if state.complex else values
     if "sd" in section or "sd" not in table:
         sd = section.value("sd", dimension, default=None)
         if sd is None and _needs_errors(case):
-            raise section.fault(
-                "", 'give sd, here or as a column, or else under [solve] a number or "l-curve" for the weight'
-            )
+            remedy = 'give sd, here or as a column, or else under [solve] a number or "l-curve" for the weight'
+            raise section.fault("", ". ".join([remedy, *notes]))
         sd = 1.0 if sd is None else sd
     else:
         sd = table.numbers("sd")
@@ -62,7 +69,7 @@ def read_observations(case: CaseTable, section: CaseTable, model: Equation) -> O
             model.sample(observations)
         except (BadObservation, OutsideMeshError) as error:
             raise table.fault(error.row, f"the observation {error.cause}") from None
-        return _as_field(section, model, observations, table) if "where" in section else observations
+        return _as_field(section, model, observations, table) if "where" in section else observations, notes
 
 
 def _value_columns(section: CaseTable, state: State, axes: list[str]) -> list[str]:

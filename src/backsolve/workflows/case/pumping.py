@@ -4,7 +4,8 @@ import numpy as np
 
 from backsolve.arrays import Array
 from backsolve.errors import InputError, unknown_name
-from backsolve.files.headers import LENGTHS
+from backsolve.files.columns import account
+from backsolve.files.headers import LENGTHS, match
 from backsolve.files.table import Table, read_table
 from backsolve.physics.aquifer.drawdowns import Drawdowns
 from backsolve.workflows.case.table import CaseTable
@@ -18,7 +19,7 @@ _ALIASES = {"name": "well", "obs_well": "well", "t": "time", "head": "drawdown",
 @np.errstate(over="ignore")  # what overflows is refused with the first fit
 def read_drawdowns(case: CaseTable, unit: str) -> tuple[Drawdowns, list[str]]:
     """The readings, with times in `unit`, and notes that say what was done to them."""
-    names, places, radii = _wells(case.table("wells", required=True).only("file"))
+    names, places, radii, notes = _wells(case.table("wells", required=True).only("file"))
     settings = case.table("observations").only("sd", "error", "robust", "time_unit", "start", "end", "pumped")
     seconds = SECONDS[settings.choice("time_unit", SECONDS, unit)]
     start, end = (settings.get(key, float, default=limit) * seconds for key, limit in (("start", 0.0), ("end", np.inf)))
@@ -26,15 +27,15 @@ def read_drawdowns(case: CaseTable, unit: str) -> tuple[Drawdowns, list[str]]:
     tests = [test.only("well", "rate", "file", "files") for test in case.tables("tests")]
     if not tests:
         raise case.fault("", "there are no [[tests]]")
-    pumps, rates, series, notes = [], [], [], []
+    pumps, rates, series = [], [], []
     for number, test in enumerate(tests):
         pumps.append(_number(test, "well", str(test.get("well", str, int)), names))
         rates.append(test.get("rate", float))
         if not 0.0 < abs(rates[-1]) < np.inf:
             raise test.fault("rate", "must not be zero; it is positive for pumping, and negative for injection")
-        well, times, values = np.hstack(
-            [_readings(table, name, names, seconds) for table, name in _tables(test, names)]
-        )
+        tables = _tables(test, names)
+        notes += [note for table, _ in tables for note in _unused(table)]
+        well, times, values = np.hstack([_readings(table, name, names, seconds) for table, name in tables])
         if len(values) > 2 and np.abs(values).min() / 5.0 > np.ptp(values):
             raise test.fault("", "these look like water levels; give their change since the pump started")
         kept = (times > 0.0) & (times >= start) & (times <= end)
@@ -64,10 +65,10 @@ def read_drawdowns(case: CaseTable, unit: str) -> tuple[Drawdowns, list[str]]:
     return data, list(dict.fromkeys(notes))
 
 
-def _wells(section: CaseTable) -> tuple[list[str], Array, Array]:
-    """The names, places and radii of the wells, in metres."""
+def _wells(section: CaseTable) -> tuple[list[str], Array, Array, list[str]]:
+    """The names, places and radii of the wells, in metres, and notes on the other columns."""
     table = read_table(section.file("file"), ["well", "x", "y"], ["radius"], aliases=_ALIASES)
-    names = table.texts("well")
+    names, notes = table.texts("well"), [*account(table, ["radius"])]
     for row, name in enumerate(names):
         if not name or names.index(name) < row:
             raise table.fault(row, f"the well {name} is listed twice" if name else "the well has no name")
@@ -76,7 +77,7 @@ def _wells(section: CaseTable) -> tuple[list[str], Array, Array]:
         radii = np.nan_to_num(table.numbers("radius", missing=True)) * table.scale("radius", LENGTHS)
     if (radii < 0.0).any():
         raise table.fault(int(np.argmin(radii)), "the radius is negative")
-    return names, np.column_stack([table.numbers(axis) * table.scale(axis, LENGTHS) for axis in "xy"]), radii
+    return names, np.column_stack([table.numbers(axis) * table.scale(axis, LENGTHS) for axis in "xy"]), radii, notes
 
 
 def _number(section: CaseTable, key: str, name: str, names: list[str]) -> int:
@@ -98,6 +99,18 @@ def _tables(test: CaseTable, names: list[str]) -> list[tuple[Table, int | None]]
         (read_table(files.file(name), columns, aliases=_ALIASES, unnamed=[columns]), _number(files, name, name, names))
         for name in files.entries
     ]
+
+
+def _unused(table: Table) -> tuple[str, ...]:
+    """The note on the other columns of a table of readings. That of one well may not name several."""
+    for column, _ in match(list(table.others), ["well"], _ALIASES).get("well", []) * ("well" not in table):
+        header, cells = list(table.others.items())[column]
+        if len(set(cells) - {""}) > 1:
+            raise InputError(
+                f"{table.path} is given as the file of one well, but its column {header[:40]!r} names several; "
+                "give it as the test's file, and not among its files"
+            )
+    return account(table)
 
 
 def _readings(table: Table, well: int | None, names: list[str], seconds: float) -> Array:

@@ -15,6 +15,7 @@ from backsolve.physics.resistivity.survey.repeats import equivalent_readings
 from backsolve.physics.resistivity.survey.screening import screen_without_factors
 
 _SAME_PLACE = 0.25  # of the distance to the next electrode
+_REPLANTED = 0.25  # of the electrodes: a few may have been set anew between two dates, but more make another layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +37,19 @@ def matched(plan: Survey, surveys: Sequence[Survey], first_number: int) -> list[
     dates = []
     for number, given in enumerate(surveys, first_number):
         try:
+            known = len(plan.electrodes)
             plan, rows, signs = _extended(plan, survey := screen_without_factors(given))
         except InputError as error:
             raise InputError(f"date {number}: {error}") from None
+        if added := len(plan.electrodes) - known:
+            survey = survey.noting(f"{added} of its electrodes are where no earlier date has one, and count as new.")
         dates.append(Date(number, survey, plan, rows, signs))
     return dates
+
+
+def _count_within(points: Array, layout: Array, margin: float) -> int:
+    """How many of the points lie in the box round a layout."""
+    return int(((points >= layout.min(axis=0) - margin) & (points <= layout.max(axis=0) + margin)).all(axis=1).sum())
 
 
 def _extended(plan: Survey, survey: Survey) -> tuple[Survey, Indices, Array]:
@@ -56,10 +65,17 @@ def _extended(plan: Survey, survey: Survey) -> tuple[Survey, Indices, Array]:
     gaps = nearest_distances(places)[KDTree(places).query(survey.electrodes)[1]]
     used = np.isin(np.arange(len(number)), survey.readings)
     new = used & (distance > _SAME_PLACE * gaps)
-    if new.sum() > 0.5 * used.sum():
+    earlier = np.unique(plan.readings[plan.readings != POLE])
+    left, come = plan.electrodes[np.setdiff1d(earlier, number[used & ~new])], survey.electrodes[new]
+    # A layout that is extended or rolled along gains and loses electrodes at its ends. A stretched one does within.
+    margin = _SAME_PLACE * float(np.median(gaps))
+    within = max(
+        _count_within(come, plan.electrodes[earlier], margin), _count_within(left, survey.electrodes[used], margin)
+    )
+    if new.sum() > 0.5 * used.sum() or min(len(left), len(come), within) > max(2, _REPLANTED * used.sum()):
         raise InputError(
             f"{new.sum()} of its {used.sum()} electrodes are not where those of the first date are;"
-            " place all dates by the same table of electrodes and the same topography"
+            " place all dates by the same --spacing or table of electrodes, and the same topography"
         )
     number[new] = len(plan.electrodes) + np.arange(new.sum())
     both = replace(

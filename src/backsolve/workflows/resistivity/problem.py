@@ -14,7 +14,7 @@ from backsolve.parallel import threads
 from backsolve.physics.resistivity.bodies.rings import ring_doubt
 from backsolve.physics.resistivity.forward.survey_model import SurveyModel
 from backsolve.physics.resistivity.known.logs import log_data
-from backsolve.physics.resistivity.known.places import Columns
+from backsolve.physics.resistivity.known.places import Columns, on_axes
 from backsolve.physics.resistivity.meshing.geometry_2d import dimension
 from backsolve.physics.resistivity.meshing.water import on_bed
 from backsolve.physics.resistivity.survey.data import Survey
@@ -45,6 +45,11 @@ def prepare(
     logs: Columns | None = None,
 ) -> SurveyProblem:
     """Screen the readings, make their model, and add what is known."""
+    if setting.closed and setting.mesh is None and survey.topography is not None:
+        raise InputError(
+            "a closed body has no ground surface, so --closed (closed=) does not go with --topography (topography=) "
+            "or with a file that has a topography; give the true positions as --electrodes (electrodes=)"
+        )
     with threads.blas_threads(1):
         if setting.is_body:
             from backsolve.physics.resistivity.bodies.selection import body_model
@@ -54,6 +59,13 @@ def prepare(
             model, survey = body, with_errors(survey, error)
         else:
             model, survey = _open_ground(survey, error, setting)  # type: ignore[assignment]
+        if setting.interfaces is not None:
+            interfaces, notes = on_axes(model, setting.interfaces, "interfaces")
+            by_depth = "z" in setting.interfaces and "z" not in interfaces
+            setting, survey = replace(setting, interfaces=interfaces), survey.noting(*notes)
+            if by_depth and not setting.is_body:  # the mesh has its layers at the interfaces
+                del model
+                model = setting.model(survey)
     resistance, errors = survey.resistance, survey.error
     assert resistance is not None and errors is not None
     survey = survey.noting(*model.notes, *setting.loosen(model))
@@ -69,8 +81,9 @@ def prepare(
     models: list[Model] = [model]
     sets = [Observations(None, resistance, errors, relative=True)]
     if logs is not None:
+        logs, notes = on_axes(model, logs, "logs")
         of_logs, samples, note = log_data(model, logs)
-        models, sets, survey = [model, of_logs], [*sets, samples], survey.noting(note)
+        models, sets, survey = [model, of_logs], [*sets, samples], survey.noting(*notes, note)
         low, high = min(low, logs["resistivity"].min()), max(high, logs["resistivity"].max())
     constraints, alone = setting.constraints(model), len(model.space.parts) == 1
     problem = Problem(

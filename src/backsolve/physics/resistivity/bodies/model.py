@@ -29,7 +29,7 @@ from backsolve.physics.affine.elements import (
     stiffness_metric,
     stiffness_terms,
 )
-from backsolve.physics.resistivity.bodies.placement import far_facets, place
+from backsolve.physics.resistivity.bodies.placement import far_facets, ground_heights, place
 from backsolve.physics.resistivity.forward.model import DENSE_BYTES, require_separations
 from backsolve.physics.resistivity.forward.response import Subproblem
 from backsolve.physics.resistivity.forward.survey_model import SurveyModel, picks_of
@@ -99,6 +99,12 @@ class BodyModel(SurveyModel):
             self._far = far_facets(mesh)
             notes += self._padding_notes(longest)
         super().__init__(survey, placement.electrodes, notes, len(self._numbers))
+
+    def flattened(self) -> Mesh:
+        if self.closed:
+            return super().flattened()
+        mesh = self.space.mesh
+        return Mesh(np.column_stack([mesh.points[:, :-1], mesh.points[:, -1] - ground_heights(mesh)]), mesh.cells)
 
     def _padding_notes(self, longest: float) -> tuple[str, ...]:
         from scipy.spatial import KDTree

@@ -129,6 +129,27 @@ def far_facets(mesh: Mesh) -> Indices:
     return np.asarray(facets[(normals[:, -1] < 0.1) & (heights > 0.85 * reach)])
 
 
+def ground_heights(mesh: Mesh) -> Array:
+    """The height of the ground above each vertex. The ground is the outer boundary that faces upward, but no cave's."""
+    from scipy import sparse
+    from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
+    from scipy.sparse.csgraph import connected_components
+
+    normals, vertices = mesh.facet_normals(mesh.outer_facets), mesh.facet_vertices(mesh.outer_facets)
+    edges = np.repeat(vertices[:, 0], vertices.shape[1]), vertices.ravel()
+    shells = connected_components(sparse.coo_array((np.ones(vertices.size), edges), (len(mesh.points),) * 2))[1]
+    outermost = shells[vertices[:, 0]] == shells[np.argmax(mesh.points[:, -1])]
+    upward = normals[:, -1] > 0.1 * np.linalg.norm(normals, axis=1)
+    top, places = np.unique(vertices[upward & outermost]), mesh.points[:, :-1] - mesh.points[0, :-1]
+    if mesh.dimension == 2:
+        top = top[np.argsort(places[top, 0])]
+        return np.asarray(np.interp(places[:, 0], places[top, 0], mesh.points[top, 1]))
+    linear, nearest = (
+        kind(places[top], mesh.points[top, 2])(places) for kind in (LinearNDInterpolator, NearestNDInterpolator)
+    )
+    return np.where(np.isnan(linear), nearest, linear)
+
+
 def surrounds(placement: Placement, mesh: Mesh) -> bool:
     """Whether so many electrodes lie on the sides and the bottom that the mesh must be of a closed body."""
     count = np.isin(placement.facets, far_facets(mesh)).sum()

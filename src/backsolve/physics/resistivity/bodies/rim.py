@@ -34,6 +34,8 @@ class Rim:
         self.area, self.length, self.centre = rings.signed_area(polygon), float(gaps.sum()), polygon.mean(axis=0)
         if gaps.max() > 0.35 * self.length or 4.0 * np.pi * self.area < 0.2 * self.length**2 or turns.max() > 2.4:
             raise InputError(f"the electrodes do not lie round the rim of a body, as --closed needs; {_OWN_MESH}")
+        if gaps.min() < 1e-9 * self.length:
+            raise InputError(f"two electrodes on the rim lie {gaps.min():.2g} m apart; give them one place, or two")
         self.sharpest_turn = float(turns.max())
         self.knots = np.append(0.0, np.cumsum(gaps))
         self.at = CubicSpline(self.knots, np.vstack([polygon, polygon[0]]), bc_type="periodic")
