@@ -132,6 +132,7 @@ def test_changed_columns_give_the_same_or_are_named(tmp_path, kind, seed):
         ("regions", "bottom", "unten"),
         ("regions", "top", "from"),
         ("regions", "upper", "uper"),
+        ("regions", "upper", "rho_upper"),
         ("observations", "sd", "stdev"),
         ("observations", "experiment", "run"),
         ("wells", "radius", "diameter"),
@@ -152,6 +153,10 @@ def test_a_column_that_changes_the_meaning_is_refused_with_the_nearest_name(tmp_
         ("electrodes", text_of({"x": X, "z": HILL}), "contact", [900, 410, 730, 220, 515, 380, 640, 1200]),
         ("electrodes", text_of({"easting": X, "northing": X}), "latitude", 50 + X / 1e5),
         ("electrodes", text_of({"id": range(1, 9), "x": X}), "Station", X[::-1]),
+        ("electrodes", text_of({"x": X, "z": HILL}), "Borehole", list("AAAABBBB")),
+        ("wells", text_of(TABLES["wells"]), "r", [0, 13]),
+        ("logs", "x,z,rho\n1,-2,30\n1,-3,40\n", "measured depth", [2.1, 3.2]),
+        ("regions", "top,lower,upper\n3,5,50\n", "rho_likely", [20]),
         ("topography", text_of({"x": X, "z": HILL}), "Point", range(8, 0, -1)),
         ("interfaces", "depth\n2\n5\n", "velocity", [800, 2400]),
         ("interfaces", "distance,depth\n0,2\n9,5\n", "chainage", [100, 109]),
@@ -175,6 +180,17 @@ def test_stations_order_the_electrodes(read, survey, header, cell, order):
     rows = "".join(f"{cell.format(i + 1)},{400000 + X[i]},{5000000 + X[i]},{HILL[i]}\n" for i in order)
     found = read(survey, electrodes=f"{header},Easting,Northing,Elevation\n{rows}")
     assert found.electrodes[:, 2].tolist() == HILL.tolist() and found.readings[0].tolist() == [0, 3, 1, 2]
+
+
+def test_labels_with_a_letter_order_the_electrodes(read):
+    found = read(PLACED, electrodes="name,x,z\n" + "".join(f"E{i + 5},{X[i] + 100},{HILL[i]}\n" for i in ORDER))
+    assert found.electrodes[found.readings[0], 1].tolist() == HILL[[0, 3, 1, 2]].tolist()
+
+
+@pytest.mark.parametrize("pair", [("Easting", "Northing"), ("Rechtswert", "Hochwert"), ("X_UTM", "Y_UTM")])
+def test_map_coordinates_beside_x_are_left_out_together(read, pair):
+    found = read(NUMBERED, electrodes=text_of({"x": X, pair[0]: 4e5 + 0.6 * X, pair[1]: 5e6 + 0.8 * X, "z": HILL}))
+    assert found.electrodes.tolist() == np.column_stack([X, HILL]).tolist() and ", ".join(pair) in found.notes[-1]
 
 
 def test_stations_that_start_again_for_each_file(read):

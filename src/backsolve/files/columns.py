@@ -10,12 +10,10 @@ from contextlib import contextmanager
 from dataclasses import replace
 from difflib import SequenceMatcher
 
-import numpy as np
-
 from backsolve.errors import InputError
 from backsolve.files import headers
 from backsolve.files.formats.values import unread_note
-from backsolve.files.table import Table, is_numeric
+from backsolve.files.table import Table, are_flags, is_numeric
 
 _SYNONYMS = {
     "x": "chainage dist east rechtswert",
@@ -39,21 +37,20 @@ _HINTS = {
     "bottom": "to base depth",
     "lower": "min minimum",
     "upper": "max maximum",
-    "resistivity": "rho",
-    "error": "uncertainty sigma stdev",
+    "error": "uncertainty stdev",
     "sd": "error err uncertainty sigma std stdev stddev deviation",
     "buried": "borehole underground",
     "remote": "infinity pole",
-    "radius": "r rw diameter",
+    "radius": "rw diameter",
     "experiment": "exp source shot",
 }
 """Words by which a header may mean a column, though not surely enough to be read as it."""
-_WORDS = ("name", "buried", "remote")
-"""The columns that need not hold numbers."""
+_DOUBTS = "accuracy precision quality confidence error err sd std sigma uncertainty weight"
+"""Words of a header that says how well something is known, as z_accuracy does, which is no z."""
 _ASIDES = (
-    "id no nr number index row note notes comment comments remark remarks description date year quality confidence "
-    "accuracy precision error err sd std sigma uncertainty weight resistivity rho conductivity velocity porosity "
-    "density temperature lithology colour color"
+    f"{_DOUBTS} id no nr number index row sample layer code class type group priority note notes comment comments "
+    "remark remarks description date year age resistivity rho conductivity velocity porosity density temperature "
+    "lithology colour color"
 )
 """Words of a header that says something about a row, and not where it is."""
 _ALIKE = 0.78  # of difflib's ratio, which is 0.8 for a slip in five letters and 0.75 for two words of four
@@ -62,7 +59,7 @@ _ALIKE = 0.78  # of difflib's ratio, which is 0.8 for a slip in five letters and
 def with_synonyms(table: Table, names: Iterable[str]) -> Table:
     """The table in which each of these `names` that it lacks is taken from a column with a synonym as its header."""
     for name in (name for name in names if name not in table):
-        others = [header for header, cells in table.others.items() if name in _WORDS or is_numeric(cells)]
+        others = [header for header, cells in table.others.items() if _may_hold(table, cells, name)]
         found = headers.match(others, [name], dict.fromkeys(_SYNONYMS.get(name, "").split(), name)).get(name, [])
         if len(found) == 1:
             column, unit = found[0]
@@ -86,7 +83,7 @@ def account(table: Table, matter: Sequence[str] = (), needed: Sequence[str] = ()
             is refused, unless its header shows it to be something else.
     """
     for header, cells in table.others.items():
-        fitting = [name for name in (*needed, *matter) if name not in table and (name in _WORDS or is_numeric(cells))]
+        fitting = [name for name in (*needed, *matter) if name not in table and _may_hold(table, cells, name)]
         likeness = {name: _likeness(header, name) for name in fitting}
         nearest = max(likeness, key=likeness.__getitem__, default="")
         is_void = all(cell.casefold().strip("0.,") in ("", "false", "no") for cell in cells)
@@ -136,6 +133,20 @@ def words_of(header: str) -> list[str]:
     return re.findall(r"[^\W_]+", name.casefold())
 
 
+def _has_other_x(table: Table) -> bool:
+    """Whether an easting is left over beside the table's x. A northing then goes with that, and is not the y of x."""
+    return "x" in table and any(
+        {"x", "east", "easting", "rechtswert"} & set(words_of(each)) for each in table.others if not _is_aside(each)
+    )
+
+
+def _may_hold(table: Table, cells: Sequence[str], name: str) -> bool:
+    """Whether these cells could be those of the column `name`."""
+    if name in ("buried", "remote"):
+        return are_flags(cells)
+    return name == "name" or (is_numeric(cells) and not (name == "y" and _has_other_x(table)))
+
+
 def _is_aside(header: str) -> bool:
     return "%" in header or bool(set(words_of(header)) & set(_ASIDES.split()))
 
@@ -143,11 +154,12 @@ def _is_aside(header: str) -> bool:
 def _likeness(header: str, name: str) -> float:
     """From 0 to 1, how much a header looks like a column's name, misspelt or among other words."""
     words, hints = words_of(header), [name, *_SYNONYMS.get(name, "").split(), *_HINTS.get(name, "").split()]
-    if set(words) & {*_ASIDES.split(), "latitude"} - set(hints):  # z_accuracy is no z, and a latitude no altitude
+    if set(words) & {*_DOUBTS.split(), "latitude"} - set(hints):  # a latitude is no misspelt altitude
         return 0.0
     ratios = [
         1.0 if sorted(word) == sorted(hint) else SequenceMatcher(None, word, hint).ratio() * (len(hint) > 1)
         for word in ("".join(words), *words)
+        if word in hints or word not in _ASIDES.split()
         for hint in map(headers.key, hints)
     ]
-    return float(np.max(ratios))
+    return max(ratios, default=0.0)

@@ -141,6 +141,8 @@ def _placed(parsed: Parsed, table: Table) -> Survey:
         names, notes = _counted_as_in(table, names)
         rows, survey = _by_label(names, table), survey.noting(*notes)
     else:
+        if "label" in table.headers and _label_numbers(table) is None:
+            survey = survey.noting(*columns.unused_note(table, [table.headers["label"]]))
         order = _label_order(table)
         rows = order[_by_order(survey.electrodes, points[order], parsed.numbered, path)]
     remote = table.flags("remote") if "remote" in table else np.zeros(len(points), dtype=bool)
@@ -159,10 +161,14 @@ def _tidy(label: str) -> str:
 
 def _label_order(table: Table) -> Indices:
     """The rows by their numbers, if they have any."""
-    labels = [_tidy(label) for label in table.texts("label")] if "label" in table else [""]
-    if not all(label.isdecimal() and len(label) < 10 for label in labels):
-        return np.arange(len(table))
-    return np.argsort([int(label) for label in labels], kind="stable")
+    numbers = _label_numbers(table)
+    return np.arange(len(table)) if numbers is None else np.argsort(numbers, kind="stable")
+
+
+def _label_numbers(table: Table) -> Array | None:
+    """The one number in each label, as in 12 or E12."""
+    numbers = _counts([_tidy(label) for label in table.texts("label")]) if "label" in table else None
+    return None if numbers is None or len(numbers[0]) > 1 else np.ravel(numbers)
 
 
 def _counted_as_in(table: Table, names: Sequence[str]) -> tuple[Sequence[str], tuple[str, ...]]:

@@ -63,7 +63,7 @@ def _of_interfaces(table: Table, found: dict[str, Any]) -> tuple[str, ...]:
         steps = [np.diff(found["x"][np.array(names) == name]) for name in set(names)]
         if any((step > 0.0).any() and (step < 0.0).any() for step in steps):
             needed += ["name", "y"]
-    return columns.account(table, ["x", "y", "name"], needed)
+    return columns.account(table, ["x", "y"], needed)
 
 
 def _grouped(table: dict[str, Any], notes: list[str]) -> dict[str, Any]:
@@ -74,7 +74,7 @@ def _grouped(table: dict[str, Any], notes: list[str]) -> dict[str, Any]:
     if "name" not in table:
         notes += ["Without x or name each row of the interfaces is a level, so y is not used."] * ("x" not in table)
         return table
-    names, along = list(table["name"]), table.get("x", table.get("y"))
+    names, along = list(table["name"]), table["x" if "x" in table else "y"]
     given = [name for name in names if name]
     if len(set(given)) < len(given):
         return table
@@ -121,10 +121,10 @@ def read_logs(source: TableSource, notes: list[str] | None = None) -> dict[str, 
 def _of_logs(table: Table, found: dict[str, Any]) -> tuple[str, ...]:
     """Any column may be a coordinate that is missing, or the depth below a collar whose height the samples share."""
     places = np.column_stack([found.get(axis, np.zeros(len(table))) for axis in "xyz"])
-    needed = ["x", "depth", *["z"] * ("depth" not in table)] if "z" not in table else ["x"]
-    if "z" in table and len(np.unique(places, axis=0)) == len(np.unique(places[:, :2], axis=0)) < len(table):
-        needed.append("depth")
-    columns.account(table, ["y", "depth", "error"], [name for name in needed if name == "x" or "depth" not in table])
+    holes, samples = (len(np.unique(each, axis=0)) for each in (places[:, :2], places))
+    heights = [] if "depth" in table or samples > holes else ["depth"] if "z" in table else ["depth", "z"]
+    sure = "z" in table and holes == len(table)  # one sample in each hole shows nothing of a collar
+    columns.account(table, [*heights, "error"], ["x", *heights * (not sure)])
     return columns.unused_note(table, [*[table.headers.get("name", "")] * ("name" in table), *table.others])
 
 
@@ -155,7 +155,8 @@ def _of_regions(table: Table, found: dict[str, Any]) -> tuple[str, ...]:
     if boxed.any() or "name" not in table:
         needed += ["left", "right", *["top"] * ("zmax" not in table), *["bottom"] * ("zmin" not in table)]
         needed += ["front", "back"] * ("front" in table or "back" in table)
-    return columns.account(table, [*SIDES, *_VALUES], needed)
+    bounded = np.isnan(found.get("resistivity", np.nan)).any()
+    return columns.account(table, [*SIDES, *["lower", "upper"] * bool(bounded)], needed)
 
 
 def _columns(
@@ -202,7 +203,7 @@ def _read(
             errors.append(error)
     else:
         raise max(errors, key=lambda error: ("the header has no column" not in str(error), "did you" in str(error)))
-    table = columns.with_synonyms(table, names)
+    table = columns.with_synonyms(table, [name for name in names if name != "z" or "depth" not in table])
     found: dict[str, Any] = {"name": tuple(table.texts("name"))} if "name" in table else {}
     for name in (name for name in names if name in table and name != "name"):
         units = headers.OHM_METRES if name in _VALUES else {"%": 0.01} if name == "error" else headers.LENGTHS

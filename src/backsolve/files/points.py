@@ -11,7 +11,7 @@ from backsolve.arrays import Array
 from backsolve.errors import InputError
 from backsolve.files import columns
 from backsolve.files.formats.parsed import check_points, spatial
-from backsolve.files.headers import LENGTHS, plain_unit
+from backsolve.files.headers import LENGTHS, key, plain_unit
 from backsolve.files.sheets import read_sheets
 from backsolve.files.table import Table, read_table, unnamed_table
 from backsolve.files.topography import drape, horizontal
@@ -39,6 +39,10 @@ def read_points(path: Path, extra: Sequence[str] = ()) -> Table:
             raise InputError(f"{error}. Longitudes and latitudes are degrees; {_PROJECT}") from None
         raise
     table = columns.with_synonyms(table, "yz")
+    x, y = (key(table.headers.get(axis, "")) for axis in "xy")
+    if "north" in y and "east" not in x and any(key(header).startswith("east") for header in table.others):
+        # The northing goes with the easting that is left over, and not with this x.
+        table = replace(table.without("y"), others=table.others | {table.headers["y"]: table.texts("y")})
     if not table.headers and "y" in table:
         table = _with_likeliest_axes(table, may_be_level="label" in extra)
     if "y" in table and not table.units["x"] and _are_degrees(points_of(table)[:, :2]):

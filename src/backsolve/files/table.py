@@ -98,7 +98,7 @@ class Table:
 
     def flags(self, name: str) -> Mask:
         """Yes or no, true or false, 1 or 0. An empty cell is no."""
-        words = [cell.casefold().removesuffix(".0").removesuffix(",0") for cell in self.texts(name)]
+        words = [_flag_word(cell) for cell in self.texts(name)]
         if (row := next((i for i, word in enumerate(words) if word not in _FLAGS), None)) is not None:
             raise self.fault(row, f"{words[row][:40]!r} in column {name} is neither 1 nor 0")
         return np.array([_FLAGS[word] for word in words])
@@ -140,6 +140,14 @@ class Table:
         marks = {match[1] for match in found if match and match[0].count(match[1]) == 1}
         commas = any(np.strings.count(column, ",").any() for column in self._cells.values()) if not marks else False
         return {","} if commas and self._separator == ";" else marks
+
+
+def _flag_word(cell: str) -> str:
+    return cell.casefold().removesuffix(".0").removesuffix(",0")
+
+
+def are_flags(cells: Sequence[str]) -> bool:
+    return all(_flag_word(cell) in _FLAGS for cell in cells)
 
 
 def is_numeric(cells: Sequence[str]) -> bool:

@@ -19,7 +19,9 @@ _ALIASES = {"name": "well", "obs_well": "well", "t": "time", "head": "drawdown",
 @np.errstate(over="ignore")  # what overflows is refused with the first fit
 def read_drawdowns(case: CaseTable, unit: str) -> tuple[Drawdowns, list[str]]:
     """The readings, with times in `unit`, and notes that say what was done to them."""
-    names, places, radii, notes = _wells(case.table("wells", required=True).only("file"))
+    file = case.table("wells", required=True).only("file").file("file")
+    listed = read_table(file, ["well", "x", "y"], ["radius"], aliases=_ALIASES)
+    (names, places, radii), notes = _wells(listed), [*account(listed)]
     settings = case.table("observations").only("sd", "error", "robust", "time_unit", "start", "end", "pumped")
     seconds = SECONDS[settings.choice("time_unit", SECONDS, unit)]
     start, end = (settings.get(key, float, default=limit) * seconds for key, limit in (("start", 0.0), ("end", np.inf)))
@@ -40,6 +42,7 @@ def read_drawdowns(case: CaseTable, unit: str) -> tuple[Drawdowns, list[str]]:
             raise test.fault("", "these look like water levels; give their change since the pump started")
         kept = (times > 0.0) & (times >= start) & (times <= end)
         if (well == pumps[-1]).any() and not (pumped and radii[pumps[-1]] > 0.0):
+            account(listed, ["radius"] * pumped)
             kept &= well != pumps[-1]
             notes += ["A pumped well that has no radius is left out of its own test."] * pumped
         if not kept.any():
@@ -65,10 +68,9 @@ def read_drawdowns(case: CaseTable, unit: str) -> tuple[Drawdowns, list[str]]:
     return data, list(dict.fromkeys(notes))
 
 
-def _wells(section: CaseTable) -> tuple[list[str], Array, Array, list[str]]:
-    """The names, places and radii of the wells, in metres, and notes on the other columns."""
-    table = read_table(section.file("file"), ["well", "x", "y"], ["radius"], aliases=_ALIASES)
-    names, notes = table.texts("well"), [*account(table, ["radius"])]
+def _wells(table: Table) -> tuple[list[str], Array, Array]:
+    """The names, places and radii of the wells, in metres."""
+    names = table.texts("well")
     for row, name in enumerate(names):
         if not name or names.index(name) < row:
             raise table.fault(row, f"the well {name} is listed twice" if name else "the well has no name")
@@ -77,7 +79,7 @@ def _wells(section: CaseTable) -> tuple[list[str], Array, Array, list[str]]:
         radii = np.nan_to_num(table.numbers("radius", missing=True)) * table.scale("radius", LENGTHS)
     if (radii < 0.0).any():
         raise table.fault(int(np.argmin(radii)), "the radius is negative")
-    return names, np.column_stack([table.numbers(axis) * table.scale(axis, LENGTHS) for axis in "xy"]), radii, notes
+    return names, np.column_stack([table.numbers(axis) * table.scale(axis, LENGTHS) for axis in "xy"]), radii
 
 
 def _number(section: CaseTable, key: str, name: str, names: list[str]) -> int:

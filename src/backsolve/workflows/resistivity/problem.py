@@ -50,6 +50,7 @@ def prepare(
             "a closed body has no ground surface, so --closed (closed=) does not go with --topography (topography=) "
             "or with a file that has a topography; give the true positions as --electrodes (electrodes=)"
         )
+    model: SurveyModel
     with threads.blas_threads(1):
         if setting.is_body:
             from backsolve.physics.resistivity.bodies.selection import body_model
@@ -58,7 +59,7 @@ def prepare(
             setting = replace(setting, closed=body.closed, height=body.height, mesh=body.space.mesh)
             model, survey = body, with_errors(survey, error)
         else:
-            model, survey = _open_ground(survey, error, setting)  # type: ignore[assignment]
+            model, survey = _open_ground(survey, error, setting)
         if setting.interfaces is not None:
             interfaces, notes = on_axes(model, setting.interfaces, "interfaces")
             by_depth = "z" in setting.interfaces and "z" not in interfaces

@@ -147,7 +147,7 @@ def ground_heights(mesh: Mesh) -> Array:
     linear, nearest = (
         kind(places[top], mesh.points[top, 2])(places) for kind in (LinearNDInterpolator, NearestNDInterpolator)
     )
-    return np.where(np.isnan(linear), nearest, linear)
+    return np.asarray(np.where(np.isnan(linear), nearest, linear))
 
 
 def surrounds(placement: Placement, mesh: Mesh) -> bool:
