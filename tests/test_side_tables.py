@@ -316,11 +316,15 @@ def test_the_ground_of_a_3d_mesh_is_not_the_floor_of_its_cave():
     np.testing.assert_allclose(ground_heights(Mesh(box.points + np.outer(tilt, [0, 0, 1]), cells)), 1 + tilt)
 
 
-def test_a_closed_body_takes_no_topography(read):
+def test_a_closed_body_takes_no_topography(read, command):
     rim = np.exp(2j * np.pi * np.arange(8) / 8)
     survey = read(NUMBERED, electrodes=text_of({"x": rim.real, "z": rim.imag}), topography="x,z\n-2,0\n0,1\n2,0\n")
-    with pytest.raises(bs.InputError, match=r"--closed .* --topography"):
+    with pytest.raises(bs.InputError, match=r"closed body has no ground surface.* topography"):
         bs.invert(survey, closed=True, height=0.1)
+    done = command(
+        "invert", "survey", "--electrodes", "electrodes", "--closed", "--topography", "topography", "-o", "out"
+    )
+    assert done.returncode == 2 and "--closed does not go with --topography" in done.stderr
 
 
 def test_a_later_date_on_other_electrodes():

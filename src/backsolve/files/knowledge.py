@@ -70,7 +70,10 @@ def _grouped(table: dict[str, Any], notes: list[str]) -> dict[str, Any]:
     """The table with a name on every row of an interface, or with none if the names tell no interfaces apart."""
     plain = {name: column for name, column in table.items() if name != "name"}
     if "x" not in table and ("y" not in table or not table.keys() & {"z", "depth"}):
-        return plain  # each row is a level, whatever its name
+        notes += ["Without x each row of the interfaces is a level, so the column name is not used."] * (
+            "name" in table
+        )
+        return plain
     if "name" not in table:
         notes += ["Without x or name each row of the interfaces is a level, so y is not used."] * ("x" not in table)
         return table
@@ -90,7 +93,7 @@ def _grouped(table: dict[str, Any], notes: list[str]) -> dict[str, Any]:
     places = np.column_stack([along, table["y"] if "y" in table and table.keys() & {"z", "depth"} else along])
     stems = {re.sub(r"\d+", "", name).casefold().strip(" _-") for name in names}
     numbered = len(stems) == 1 and not stems & {"layer", "interface", "horizon"}
-    if numbered and np.isfinite(places).all() and len(np.unique(places, axis=0)) == len(names):
+    if numbered and np.isfinite(places).all() and 2 * len(np.unique(places, axis=0)) > len(names):
         notes.append("The names of the interfaces only number the rows, which are taken as the points of one.")
         return plain
     notes.append("Each name of the interfaces has one row, so each is a level and x is not used.")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from backsolve.errors import InputError
+from backsolve.files.columns import mentioning
 from backsolve.inverse.model import Model
 from backsolve.inverse.observations import Observations
 from backsolve.inverse.problem import Problem
@@ -23,6 +24,7 @@ from backsolve.workflows.resistivity.setting import Setting
 
 _LAYERED = 1e6  # the weight of horizontal change in a sounding
 _CONTRAST = 100.0  # how far a plausible resistivity may lie beyond the apparent ones
+_NO_GROUND = "A closed body has no ground surface, so the survey's topography does not shape it."
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,17 +47,16 @@ def prepare(
     logs: Columns | None = None,
 ) -> SurveyProblem:
     """Screen the readings, make their model, and add what is known."""
-    if setting.closed and setting.mesh is None and survey.topography is not None:
-        raise InputError(
-            "a closed body has no ground surface, so --closed (closed=) does not go with --topography (topography=) "
-            "or with a file that has a topography; give the true positions as --electrodes (electrodes=)"
-        )
     model: SurveyModel
     with threads.blas_threads(1):
         if setting.is_body:
             from backsolve.physics.resistivity.bodies.selection import body_model
 
-            body, survey = body_model(survey, setting.closed, setting.height, setting.mesh, setting.cell)
+            notes = [_NO_GROUND] * (setting.mesh is None and survey.topography is not None)
+            with mentioning(notes):
+                body, survey = body_model(
+                    survey.noting(*notes), setting.closed, setting.height, setting.mesh, setting.cell
+                )
             setting = replace(setting, closed=body.closed, height=body.height, mesh=body.space.mesh)
             model, survey = body, with_errors(survey, error)
         else:
