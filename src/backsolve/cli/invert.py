@@ -138,8 +138,8 @@ def invert(file: Path, more: tuple[Path, ...], output: Path, no_report: bool, ov
         options.refuse("a survey; it goes with --tank", "reference", "absolute", "pixels")
         if given["closed"] and given["topography"] is not None and given["mesh"] is None:
             raise InputError(
-                "--closed does not go with --topography, for a closed body has no ground surface; give the true positions "
-                "as --electrodes"
+                "--closed does not go with --topography, for a closed body has no ground surface; "
+                "give the true positions as --electrodes"
             )
         result = image_survey(click.get_current_context())
     names = [path.name for path in (file, *more)]

@@ -55,6 +55,17 @@ def drape(survey: Survey, ground: Array, path: Path, water: float | None = None)
     return replace(survey, electrodes=np.column_stack([electrodes[:, :2], z]), topography=ground)
 
 
+def is_draped(survey: Survey) -> bool:
+    """Whether every electrode lies on the survey's topography, as `drape` leaves those of a line or an area."""
+    if survey.topography is None:
+        return False
+    points, ground = (
+        each if each.shape[1] == 3 else spatial(*each.T) for each in (survey.electrodes, survey.topography)
+    )
+    heights = _heights(points, ground, Path("the survey"))[0]
+    return bool(np.abs(points[:, 2] - heights).max() <= 1e-6 * np.ptp(points, axis=0).max())
+
+
 def _on_profile(survey: Survey, ground: Array) -> tuple[Survey, Array]:
     """For a line along x: the ground in its plane, and the electrodes moved if their x runs along that ground."""
     x, y, z = survey.electrodes.T

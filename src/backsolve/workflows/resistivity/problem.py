@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from backsolve.errors import InputError
-from backsolve.files.columns import mentioning
+from backsolve.files.topography import is_draped
 from backsolve.inverse.model import Model
 from backsolve.inverse.observations import Observations
 from backsolve.inverse.problem import Problem
@@ -24,7 +24,6 @@ from backsolve.workflows.resistivity.setting import Setting
 
 _LAYERED = 1e6  # the weight of horizontal change in a sounding
 _CONTRAST = 100.0  # how far a plausible resistivity may lie beyond the apparent ones
-_NO_GROUND = "A closed body has no ground surface, so the survey's topography does not shape it."
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +51,8 @@ def prepare(
         if setting.is_body:
             from backsolve.physics.resistivity.bodies.selection import body_model
 
-            notes = [_NO_GROUND] * (setting.mesh is None and survey.topography is not None)
-            with mentioning(notes):
-                body, survey = body_model(
-                    survey.noting(*notes), setting.closed, setting.height, setting.mesh, setting.cell
-                )
+            survey = survey if setting.mesh is not None else _without_ground(survey)
+            body, survey = body_model(survey, setting.closed, setting.height, setting.mesh, setting.cell)
             setting = replace(setting, closed=body.closed, height=body.height, mesh=body.space.mesh)
             model, survey = body, with_errors(survey, error)
         else:
@@ -98,6 +94,18 @@ def prepare(
         **constraints.arguments(middle),
     )
     return SurveyProblem(problem, model, survey, setting, regularizer)
+
+
+def _without_ground(survey: Survey) -> Survey:
+    """The survey of a closed body, which may carry a topography unless its electrodes were put on that."""
+    if survey.topography is None:
+        return survey
+    if is_draped(survey):
+        raise InputError(
+            "a closed body has no ground surface, so --closed (closed=) does not go with --topography (topography=); "
+            "give the true positions as --electrodes (electrodes=)"
+        )
+    return survey.noting("A closed body has no ground surface, so the topography is not used.")
 
 
 def _open_ground(survey: Survey, error: float | None, setting: Setting) -> tuple[SurveyModel, Survey]:
