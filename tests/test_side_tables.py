@@ -321,7 +321,7 @@ def test_a_closed_body_takes_no_topography(read, command):
     survey = read(NUMBERED, electrodes=text_of({"x": rim.real, "z": rim.imag}), topography="x,z\n-2,0\n0,1\n2,0\n")
     with pytest.raises(bs.InputError, match=r"closed body has no ground surface.* topography"):
         bs.invert(survey, closed=True, height=0.1)
-    ring = replace(survey, electrodes=np.column_stack([rim.real, rim.imag]))
+    ring = replace(survey, electrodes=np.column_stack([rim.real, rim.imag - 1]))
     assert "the topography is not used" in " ".join(bs.invert(ring, closed=True, height=0.1).notes)
     done = command(
         "invert", "survey", "--electrodes", "electrodes", "--closed", "--topography", "topography", "-o", "out"

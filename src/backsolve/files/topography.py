@@ -56,14 +56,14 @@ def drape(survey: Survey, ground: Array, path: Path, water: float | None = None)
 
 
 def is_draped(survey: Survey) -> bool:
-    """Whether every electrode lies on the survey's topography, as `drape` leaves those of a line or an area."""
-    if survey.topography is None:
-        return False
+    """Whether electrodes lie exactly on the survey's topography, as `drape` leaves all that it takes as not buried."""
+    if survey.topography is None or (survey.topography.shape[1] == 2 and (np.diff(survey.topography[:, 0]) < 0).any()):
+        return False  # a profile that doubles back is an outline, and none that `drape` gives
     points, ground = (
         each if each.shape[1] == 3 else spatial(*each.T) for each in (survey.electrodes, survey.topography)
     )
     heights = _heights(points, ground, Path("the survey"))[0]
-    return bool(np.abs(points[:, 2] - heights).max() <= 1e-6 * np.ptp(points, axis=0).max())
+    return bool(np.abs(points[:, 2] - heights).min() <= 1e-6 * np.ptp(points, axis=0).max())
 
 
 def _on_profile(survey: Survey, ground: Array) -> tuple[Survey, Array]:
