@@ -319,7 +319,7 @@ def test_the_ground_of_a_3d_mesh_is_not_the_floor_of_its_cave():
 def test_a_closed_body_takes_no_topography(read, command):
     rim = np.exp(2j * np.pi * np.arange(8) / 8)
     survey = read(NUMBERED, electrodes=text_of({"x": rim.real, "z": rim.imag}), topography="x,z\n-2,0\n0,1\n2,0\n")
-    with pytest.raises(bs.InputError, match=r"closed body has no ground surface.* topography"):
+    with pytest.raises(bs.InputError, match=r"closed body has no ground surface.* --topography"):
         bs.invert(survey, closed=True, height=0.1)
     ring = replace(survey, electrodes=np.column_stack([rim.real, rim.imag - 1]))
     assert "the topography is not used" in " ".join(bs.invert(ring, closed=True, height=0.1).notes)
