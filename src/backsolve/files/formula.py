@@ -40,10 +40,12 @@ _ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
     ast.Pow: lambda base, power: base ** (int(power) if isinstance(power, float) and power in range(-9, 10) else power),
 }
 _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
+    ast.Lt: lambda a, b: _ordered(a) < _ordered(b),
+    ast.LtE: lambda a, b: _ordered(a) <= _ordered(b),
+    ast.Gt: lambda a, b: _ordered(a) > _ordered(b),
+    ast.GtE: lambda a, b: _ordered(a) >= _ordered(b),
+    ast.Eq: lambda a, b: _equal(a, b),
+    ast.NotEq: lambda a, b: ~_equal(a, b),
 }
 
 
@@ -135,9 +137,7 @@ class Formula:
             case ast.Compare(left, tests, rights) if all(type(test) in _COMPARISONS for test in tests):
                 chain = [_COMPARISONS[type(test)] for test in tests]
                 return apply(
-                    lambda *v: reduce(
-                        operator.and_, (t(_ordered(v[i]), _ordered(v[i + 1])) for i, t in enumerate(chain))
-                    ),
+                    lambda *v: reduce(operator.and_, (t(v[i], v[i + 1]) for i, t in enumerate(chain))),
                     left,
                     *rights,
                 )
@@ -184,6 +184,13 @@ def _ordered(value: Any) -> Any:
     if np.iscomplexobj(value):
         raise ValueError("complex values cannot be compared; take real, imag or abs")
     return value
+
+
+def _equal(first: Any, second: Any) -> Any:
+    """To within rounding, on numbers as on symbols."""
+    if all(np.asarray(each).dtype != object for each in (first, second)):
+        return abs(first - second) <= functions.ROUNDING * (abs(first) + abs(second))
+    return first == second
 
 
 def _is_condition(value: Any) -> bool:

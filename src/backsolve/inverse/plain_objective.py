@@ -117,8 +117,8 @@ class PlainObjective(Picklable):
             (len(scale), len(self.start)),
             _product(lambda direction: scale * point.apply(direction, dense=False)),
             _product(lambda weights: point.transpose(scale * weights, dense=False)),
-            matmat=lambda block: scale[:, None] * point.apply_block(block),
-            rmatmat=lambda block: point.transpose_block(scale[:, None] * block),
+            matmat=_product(lambda block: scale[:, None] * point.apply_block(block), block=True),
+            rmatmat=_product(lambda block: point.transpose_block(scale[:, None] * block), block=True),
             dtype=float,
         )
 
@@ -163,12 +163,15 @@ class _Symmetric(LinearOperator):  # type: ignore[misc]
         return np.ndarray.__array_function__(np.empty(0), function, (np.ndarray,), arguments, named)
 
 
-def _product(operator: Operator) -> Operator:
-    """For SciPy, which may pass a column, or integers."""
+def _product(operator: Operator, block: bool = False) -> Operator:
+    """A real operator for SciPy, which may pass integers or complex numbers, and a column in place of a vector."""
 
-    def product(vector: Array) -> Array:
+    def product(given: Array) -> Array:
+        if np.iscomplexobj(given):
+            return np.asarray(product(given.real) + 1j * product(given.imag))
         with threads.blas_threads(1):
-            return operator(np.asarray(vector, dtype=float).ravel())
+            values = np.ascontiguousarray(given, dtype=float)
+            return operator(values if block else values.ravel())
 
     return product
 

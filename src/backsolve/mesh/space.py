@@ -199,14 +199,47 @@ def call_on(function: Any, points: Array, what: str) -> Any:
         return function(points.T)
 
 
+def flattened(values: Any, points: Array, what: str) -> Any:
+    """An array in the order of the points. If they are a grid's, its axes must be the grid's too, in their order."""
+    shape = tuple(size for size in np.shape(values) if size > 1)
+    if len(shape) > 1 and np.size(values) == len(points):
+        close = 1e-9 * np.ptp(points, axis=0)  # far above rounding, and far below any cell's share of an axis
+        close += 1e-14 * np.abs(points).max(axis=0)
+        counts = 1 + (np.diff(np.sort(points, axis=0), axis=0) > close).sum(axis=0)
+        axes = [axis for axis in reversed(range(len(counts))) if counts[axis] > 1]
+
+        def follows(shape: tuple[int, ...]) -> bool:
+            """Whether each coordinate changes along only one axis of an array of this shape."""
+            laid = points.reshape(*shape, -1)
+            changes = [
+                (np.ptp(laid, axis=axis) > close).reshape(-1, len(close)).any(axis=0) for axis in range(len(shape))
+            ]
+            return bool(np.sum(changes, axis=0).max() <= 1)
+
+        if len(axes) > 1 and counts.prod() == len(points) and not follows(shape):
+            right, names = tuple(counts[axes].tolist()), ", ".join("xyz"[axis] for axis in axes)
+            if not follows(right):
+                raise InputError(
+                    f"{what} has the shape {np.shape(values)}, but these points are not numbered row by row. Give a"
+                    " function of x, or a flat array in the order of the points"
+                )
+            advice = "; give its transpose, .T" * (shape == right[::-1])
+            raise InputError(
+                f"{what} has the shape {np.shape(values)}, but an array on this grid has the axes ({names}), and so"
+                f" the shape {right}{advice}"
+            )
+    return np.ravel(values)
+
+
 def on_points(value: Any, points: Array, what: str) -> Array:
     """A number, an array or a function of x (x[0], x[1], ...), as a value at each point."""
     given = call_on(value, points, what) if callable(value) else value
     given = require_real(given, what)
     try:
-        array = np.asarray(given, dtype=float).ravel()
+        array = np.asarray(given, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"{what} must be a number, an array or a function of x, not {given!r}") from None
+    array = flattened(array, points, what)
     if array.size not in (1, len(points)):
         raise InputError(f"{what} has {array.size} values, but {len(points)} are needed")
     if not np.isfinite(array).all():

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -17,6 +18,9 @@ Operand: TypeAlias = "ArrayLike | Basic"
 Expression: TypeAlias = "Array | Basic"
 """Numbers for numbers, and a symbolic expression for one."""
 
+ROUNDING = 1e-13
+"""The relative difference within which `==` holds. Interpolating a constant from the nodes errs by up to about 1e-15."""
+
 
 def either(numeric: Callable[..., Any], symbolic: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     """Apply `numeric` to numbers, and `symbolic`, entry by entry, if any argument holds a symbol."""
@@ -24,12 +28,16 @@ def either(numeric: Callable[..., Any], symbolic: Callable[..., Any], arguments:
 
     def is_symbolic(value: Any) -> bool:
         return sympy is not None and (
-            isinstance(value, sympy.Basic) or getattr(value, "dtype", None) == np.dtype(object)
+            isinstance(value, sympy.Basic)
+            or hasattr(value, "_sympy_")
+            or getattr(value, "dtype", None) == np.dtype(object)
         )
 
     if not any(map(is_symbolic, arguments)):
         return numeric(*arguments)
-    return np.frompyfunc(lambda *each: symbolic(sympy, *each), len(arguments), 1)(*arguments)
+    from backsolve.physics.equation.tracer import lifted
+
+    return np.frompyfunc(lifted(partial(symbolic, sympy)), len(arguments), 1)(*arguments)
 
 
 def _elementary(name: str, value: Operand) -> Expression:
@@ -94,7 +102,7 @@ def where(condition: Operand, then: Operand, otherwise: Operand) -> Expression:
     """Choose between two values point by point, for use in an equation's functions in place of `if`.
 
     Args:
-        condition: A comparison such as `u > 0`. Join several with & and |.
+        condition: A comparison such as `u > 0` or `rock == 1`. Join several with & and |, and negate one with ~.
         then: The value where the condition holds.
         otherwise: The value elsewhere.
     """

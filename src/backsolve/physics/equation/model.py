@@ -291,7 +291,8 @@ class Equation(Picklable):
         times = self.times if wanted.times is None else as_times(wanted.times, "the times")
         leading = [] if times is None else [len(times)]
         zeros = found.readout.shaped(np.zeros([*leading, len(found.cells), self.experiments]))
-        sampling = sample_quantity(self._discretization, replace(wanted, values=zeros, times=times), self._sample_state)
+        wanted_zeros = replace(wanted, values=zeros, times=times)
+        sampling = sample_quantity(self._discretization, wanted_zeros, self._sample_state, integral=False)
         vector = gather(self.space, parameter, self.start, "the value of")
         with threads.blas_threads(1):
             data = sampling.outer.value(np.append(self.respond(vector, sampling.inner).predicted, vector))

@@ -58,10 +58,11 @@ class Readout:
         return found.reshape(*data.shape[:-2], -1, *self.shape, *data.shape[-1:] * (data.shape[-1] > 1))
 
 
-def find_sites(basis: Basis, where: Any, gradient: bool) -> ObservationSites:
+def find_sites(basis: Basis, where: Any, gradient: bool, order: int | None = None) -> ObservationSites:
     """The sites of an `Observations`' `where`.
 
-    A region's values are taken at its nodes, and its gradients at Gauss points, where they are most accurate.
+    A region's values are taken at its nodes, and its gradients at Gauss points, where they are most accurate. With an
+    `order`, both are taken at the points of that quadrature.
     """
     if isinstance(where, ObservationSites):
         return where
@@ -75,12 +76,13 @@ def find_sites(basis: Basis, where: Any, gradient: bool) -> ObservationSites:
     if not (where is None or boundary or callable(where) or isinstance(where, str)):
         points = as_points(where, mesh.dimension, "the observation points")
         return ObservationSites(points, *locate(mesh, points, "observation"), np.ones(len(points)), scattered=True)
-    order = 2 * degree - (0 if not gradient else 1 if mesh.element.box else 2)
+    at_nodes = order is None and not gradient
+    order = order or 2 * degree - (0 if not gradient else 1 if mesh.element.box else 2)
     if boundary:
         rule = Quadrature.on_facets(mesh, order, facets_of(mesh, where))
     else:
         rule = Quadrature.on_cells(mesh, order, slice(None) if where is None else cells_of(mesh, where))
-    if gradient:
+    if not at_nodes:
         cells = np.repeat(np.arange(len(mesh.cells))[rule.cells], rule.weights.shape[1])
         reference = np.broadcast_to(rule.reference, (*rule.weights.shape, mesh.dimension)).reshape(len(cells), -1)
         return ObservationSites(rule.points.reshape(mesh.dimension, -1).T, cells, reference, rule.weights.ravel())

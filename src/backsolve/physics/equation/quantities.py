@@ -63,8 +63,11 @@ class Quantity:
     """What is added to each row in each experiment."""
 
 
-def find_quantity(discretization: Discretization, observations: Observations) -> Quantity:
-    """The terms of the observations' `quantity`."""
+def find_quantity(discretization: Discretization, observations: Observations, integral: bool = False) -> Quantity:
+    """The terms of the observations' `quantity`.
+
+    A region's sites are those at which `predict` gives values, or for an `integral` the equation's quadrature points.
+    """
     weak, where, quantity = discretization.weak, observations.where, observations.quantity
     if observations.gradient:
         raise InputError("give gradient or a quantity, not both; a quantity may take grad_u")
@@ -86,13 +89,31 @@ def find_quantity(discretization: Discretization, observations: Observations) ->
         sympy.Tuple(*expressions).has(*(symbols.state[a] for a in symbols.gradient_components)),
     )
     shape = () if len(entries) == 1 else (dimension,) if len(entries) == dimension else (dimension,) * 2
-    sites = find_sites(weak.basis, where, slopes or (len(entries) > 1 and not weak.states.is_system))
+    gradient = slopes or (len(entries) > 1 and not weak.states.is_system)
+    sites = find_sites(weak.basis, where, gradient)
+    if integral and not sites.scattered and not _collocated(discretization, observations, sites, expressions):
+        sites = find_sites(weak.basis, where, gradient, weak.order)
     if sites.matrix is not None:
         raise InputError("a quantity is observed at points or over a region, not through a matrix")
     cells, reference = sites.cells.repeat(count)[:, None], sites.reference.repeat(count, axis=0)[:, None]
     weights = np.tile(np.eye(count), (len(sites.cells), 1))[:, None]
     readout = Readout(shape, complex_, (0,) * count)
     return Quantity(sites, readout, expressions, cells, reference, weights, np.zeros((1, 1)))
+
+
+def _collocated(
+    discretization: Discretization, observations: Observations, sites: ObservationSites, expressions: list[Any]
+) -> bool:
+    """Whether data must be compared at the nodes, because between them not even the true quantity would fit.
+
+    That is so if they are an array that varies, unless the quantity is interpolated exactly as they are.
+    """
+    values, symbols = observations.values, discretization.weak.symbols
+    if sites.nodes is None or any(map(callable, each := np.ravel(np.array(values, dtype=object)))):
+        return False
+    nodal = [symbols.unknowns[n] for n, part in discretization.space.parts.items() if part.kind in ("nodes", "scalar")]
+    slopes = (e.diff(s) if s in (*symbols.state, *nodal) else s for e in expressions for s in e.free_symbols)
+    return bool((each != each[:1]).any()) and not all(slope.is_number for slope in slopes)
 
 
 def _side_by_side(each: list[Quantity]) -> Quantity:
@@ -163,13 +184,24 @@ def _as_terms(integrals: list[_Integral], dimension: int) -> tuple[list[Any], In
 
 
 def sample_quantity(
-    discretization: Discretization, observations: Observations, sample: Callable[[Observations, Readout], Sampling]
+    discretization: Discretization,
+    observations: Observations,
+    sample: Callable[[Observations, Readout], Sampling],
+    integral: bool = True,
 ) -> ComposedSampling:
-    """The data of a quantity. `sample` lays them out, as it would those of a state at the same sites."""
+    """The data of a quantity. `sample` lays them out, as it would those of a state at the same sites.
+
+    Over a region they are an `integral` by the equation's quadrature, unless they are known only at `predict`'s sites.
+    """
     weak, basis, (_, experiments) = discretization.weak, discretization.basis, discretization.shape
-    quantity = find_quantity(discretization, observations)
+    quantity = find_quantity(discretization, observations, integral and observations.covariance is None)
     sites: Any = quantity.sites
-    data = sample(replace(observations, where=sites, quantity=None), quantity.readout)
+    try:
+        data = sample(replace(observations, where=sites, quantity=None), quantity.readout)
+    except InputError:
+        if integral and not sites.scattered:
+            return sample_quantity(discretization, observations, sample, integral=False)
+        raise
     count, (rows, terms) = len(data.values), quantity.cells.shape
     row = np.arange(count) // (experiments if observations.experiment is None else 1) % rows
     experiment = data.labels.get("experiment", np.ones(count)).astype(np.int64) - 1

@@ -1,7 +1,7 @@
 """Calling a user's pointwise function on symbols."""
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -13,6 +13,7 @@ import sympy
 from backsolve.errors import InputError, unknown_name
 from backsolve.physics.equation.complex_parts import parts, require_parts_seen, takes_parts
 from backsolve.physics.equation.states import BoundState, States
+from backsolve.physics.equation.tracer import Tracers, as_number, plain, traced
 from backsolve.physics.equation.unknowns import PointSource
 
 _POSITIONAL = ("u", "grad_u", "m", "x")
@@ -43,7 +44,7 @@ class Traced:
     expressions: tuple[Any, ...]
 
 
-class _ScalarGradient(np.ndarray):
+class _ScalarGradient(Tracers):
     """The gradient of a scalar, which cannot be added to its transpose: who does that takes u for a vector."""
 
     turned = False
@@ -76,7 +77,7 @@ class _ScalarGradient(np.ndarray):
             isinstance(other, _ScalarGradient)
             and self.turned != other.turned
             and len(self) > 1
-            and self.tolist() == other.tolist()
+            and list(map(plain, self)) == list(map(plain, other))
         ):
             raise InputError(
                 "the state is one scalar, so its gradient is a vector, which .T does not change. For a displacement or"
@@ -175,16 +176,16 @@ class Symbols:
             return ["x"], False
         if [p.kind for p in parameters] == [inspect.Parameter.VAR_KEYWORD]:
             return list(self.arguments), True
-        plain = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-        needed = [p.name for p in plain if p.default is p.empty or p.name in self.known]
-        if clash := [p.name for p in plain if p.name not in (*needed, "normal") and p.name in self.arguments]:
+        single = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        needed = [p.name for p in single if p.default is p.empty or p.name in self.known]
+        if clash := [p.name for p in single if p.name not in (*needed, "normal") and p.name in self.arguments]:
             raise InputError(f"{what}: the argument {clash[0]} has a default, so it is unclear which value is meant")
         strange = [name for name in needed if name not in self.arguments]
-        if not strange and not any(p.kind is p.POSITIONAL_ONLY for p in plain):
+        if not strange and not any(p.kind is p.POSITIONAL_ONLY for p in single):
             return needed, True
         if "t" in strange:
             raise InputError(f"{what} takes t, but the equation is steady: give it time=Time(...)")
-        lone = len(needed) == 1 and (needed[0] in (*_PLACES, "x") or plain[0].kind is plain[0].POSITIONAL_ONLY)
+        lone = len(needed) == 1 and (needed[0] in (*_PLACES, "x") or single[0].kind is single[0].POSITIONAL_ONLY)
         if (lone or (len(needed) == 4 and not self._states.named)) and not getattr(function, "by_name", False):
             return list(_POSITIONAL[-len(needed) :]), False
         raise InputError(f"{what}: {unknown_name('argument', (strange or needed)[0], self.arguments)}")
@@ -217,17 +218,16 @@ class Symbols:
             raise InputError(f"{what} must be a function such as lambda u, grad_u, m, x: ..., not {function!r}")
         names, by_name = self.argument_names(function, what)
         values = {name: self.arguments[name] for name in names}
-        copies = {name: value.copy() if isinstance(value, np.ndarray) else value for name, value in values.items()}
+        tracers = {name: _each(traced, value) for name, value in values.items()}
         try:
-            returned = function(**copies) if by_name else function(*copies.values())
-            entries = [sympy.sympify(entry, strict=True) for entry in np.array(returned, dtype=object).ravel()]
-            entries = [sympy.Piecewise((1, e), (0, True)) if e.is_Relational or e.is_Boolean else e for e in entries]
+            returned = function(**tracers) if by_name else function(*tracers.values())
+            entries = [as_number(sympy.sympify(e, strict=True)) for e in np.array(returned, dtype=object).ravel()]
         except InputError as error:
             raise InputError(f"{what}: {error}") from None
         except (TypeError, AttributeError, IndexError, ValueError, ArithmeticError) as error:
             raise InputError(
                 f"{what} cannot be differentiated ({error}). It is called with symbols: use backsolve's exp, log, "
-                "sqrt, sin, cos, tanh and where in place of NumPy's and of `if`, and pass arrays through `known`. "
+                "sqrt, sin, cos, tanh and where in place of NumPy's and of `if` and `in`, and pass arrays through `known`. "
                 "It also has det, inv, real and imag, and a norm is sqrt(inner(v, v))"
             ) from error
         if sizes and len(entries) not in sizes:
@@ -250,16 +250,21 @@ class Symbols:
         return sorted(found, key=lambda symbol: symbol.dummy_index)
 
 
+def _each(change: Callable[[Any], Any], argument: Any) -> Any:
+    """An argument after a change, which for several unknowns applies to each."""
+    if isinstance(argument, UnknownsByName):
+        return UnknownsByName({name: change(each) for name, each in argument._symbols.items()})
+    return change(argument)
+
+
 def _call_with(function: Any, values: Mapping[str, Any], by_name: bool, numbers: Mapping[Any, Any]) -> Any:
     """A function's value where the symbols in its arguments are these numbers."""
 
     def numeric(value: Any) -> Any:
-        if isinstance(value, UnknownsByName):
-            return UnknownsByName({name: numeric(each) for name, each in value._symbols.items()})
         found = np.reshape([complex(each.xreplace(numbers)) for each in np.ravel(value)], np.shape(value))
         return (found if found.imag.any() else found.real)[()]
 
-    given = {name: numeric(value) for name, value in values.items()}
+    given = {name: _each(numeric, value) for name, value in values.items()}
     return function(**given) if by_name else function(*given.values())
 
 

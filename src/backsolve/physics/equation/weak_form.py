@@ -19,7 +19,7 @@ from backsolve.errors import InputError
 from backsolve.mesh.basis import Basis
 from backsolve.mesh.locate import as_points, locate
 from backsolve.mesh.quadrature import Quadrature
-from backsolve.mesh.space import on_points
+from backsolve.mesh.space import flattened, on_points
 from backsolve.physics.equation.field_values import FieldValues
 from backsolve.physics.equation.form import Form
 from backsolve.physics.equation.known_fields import components, parameter_names
@@ -153,7 +153,10 @@ class WeakForm:
         """Known data at entries of one field. An array may have a value for every node, or for each of the field's."""
         nodes, own = self.basis.nodes[entries], np.sum(self.basis.field_of == self.basis.field_of[entries[0]])
         whole = not callable(value) and np.size(value) in (self.basis.nodal.size, own)
-        return on_points(np.ravel(value)[nodes] if whole else value, self.basis.nodal.points[nodes], what)
+        points = self.basis.nodal.points
+        return on_points(
+            flattened(value, points[: np.size(value)], what)[nodes] if whole else value, points[nodes], what
+        )
 
     def each(self, value: Any, what: str) -> list[Any]:
         """A value as a list by experiment. The first list that is met sets their number."""
