@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo docs test test-slow test-mpi test-oldest lint peers
+.PHONY: demo docs test test-slow test-mpi test-oldest test-windows lint peers
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -41,6 +41,16 @@ lint: $(VENV)/ready
 
 test-oldest: .venv-oldest/ready
 	BACKSOLVE_CACHE=$(CURDIR)/.venv-oldest/kernels .venv-oldest/bin/python tests/oldest.py jobs
+
+# The README's jobs and the tests of files, resuming and the command line, in Python for Windows under Wine. It needs
+# wine and micromamba, and keeps about 2 GB in WINE_DIR.
+WINE_DIR ?= .venv-windows
+WINDOWS_TESTS = platforms cli resume promises result_folder survey_files survey_formats tables gmsh_groups cases \
+	kernel_cache
+
+test-windows:
+	PYTHON=$(PYTHON) tests/windows.sh "$(WINE_DIR)" -q -m "not slow" $(WINDOWS_TESTS:%=tests/test_%.py) \
+		"tests/test_manual.py::test_the_code_runs[README.md]"
 
 # The peers and PETSc have wheels for Python 3.12. Where pyenv manages it, its shim needs to be told the version.
 PYTHON312 ?= PYENV_VERSION=3.12 python3.12

@@ -14,7 +14,7 @@ ROOT = Path(__file__).parent.parent
 
 def minimums():
     required = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    return dict(requirement.split(">=") for requirement in required)
+    return dict(requirement.partition(";")[0].split(">=") for requirement in required)
 
 
 def constraints():

@@ -41,7 +41,8 @@ def test_the_list_names_each_example_first(command):
 
 
 def test_the_shipped_survey_is_the_example(command, tmp_path):
-    assert command("example", "hillside").stdout == "Now run: backsolve invert hillside/hillside.dat -o hillside/out\n"
+    printed = command("example", "hillside").stdout.replace("\\", "/")
+    assert printed == "Now run: backsolve invert hillside/hillside.dat -o hillside/out\n"
     made, shipped = (bs.read_survey(folder / "hillside.dat") for folder in (tmp_path / "hillside", EXAMPLES))
     np.testing.assert_allclose(made.resistance, shipped.resistance, rtol=1e-3)
     assert "exists already" in command("example", "hillside").stderr

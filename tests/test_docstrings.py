@@ -1,6 +1,7 @@
 """What `help` and the reference show of each public name: every argument explained, and real types."""
 
 import inspect
+import pydoc
 import re
 from typing import Any, ForwardRef, get_args, get_origin
 
@@ -50,7 +51,20 @@ def test_each_argument_is_documented(name):
 @pytest.mark.parametrize("name", CALLED)
 def test_each_argument_has_a_real_type(name):
     thing = CALLED[name]
-    types = {each.name: each.annotation for each in parameters(thing)}
-    if not inspect.isclass(thing):
-        types["return"] = inspect.signature(thing).return_annotation
+    annotations = (thing.__init__ if inspect.isclass(thing) else thing).__annotations__
+    names = [each.name for each in parameters(thing)] + ["return"] * (not inspect.isclass(thing))
+    types = {name: annotations.get(name, inspect.Parameter.empty) for name in names}
     assert [key for key, kind in types.items() if kind is inspect.Parameter.empty or shows_any(kind)] == []
+
+
+@pytest.mark.parametrize("thing", dict.fromkeys([*PUBLIC.values(), *MEMBERS]), ids=lambda thing: thing.__name__)
+def test_help_spells_out_no_alias(thing):
+    lines = [line for line in pydoc.plain(pydoc.render_doc(thing)).splitlines() if re.match(r"[ |]*\w+\(", line)]
+    assert [line for line in lines if re.search(r"numpy\.(_typing|dtype)|collections\.abc", line)] == []
+
+
+def test_a_signature_reads_as_its_source():
+    assert str(inspect.signature(bs.PointSource)).startswith("(at: ArrayLike, strength: ArrayLike | Callable[...,")
+    assert str(inspect.signature(bs.exp)) == "(value: Operand) -> Expression"
+    assert "where: ArrayLike | Region | None" in str(inspect.signature(bs.groundwater(bs.grid(2), dirichlet=0).predict))
+    assert max(len(str(inspect.signature(thing))) for thing in CALLED.values()) < 1500

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 from dataclasses import replace
 
 import damage
@@ -241,13 +242,14 @@ def test_info_and_convert(command, tmp_path):
 def test_text_from_a_file_stays_text(command, tmp_path):
     from backsolve.files.exports import write_table
 
-    name = "<b onload=x>&\x1b[2J$^$.txt"
+    windows = os.name == "nt"  # where a name holds neither angle brackets nor control characters
+    name = "&lt;b onload=x$^$.txt" if windows else "<b onload=x>&\x1b[2J$^$.txt"
     (tmp_path / name).write_text(TEXTS["syscal"].replace(",103.0,", ",\x1b]0;title\x07,"))
     refused = command("info", name)
     assert refused.returncode == 2 and "title" in refused.stderr and "\x1b" not in refused.stderr
     (tmp_path / name).write_text(TEXTS["syscal"])
     assert command("invert", name, "-o", "out").returncode == 0
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    assert "&lt;b onload" in page and "<b onload" not in page
+    assert ("&amp;lt;b onload" if windows else "&lt;b onload") in page and "<b onload" not in page
     write_table(tmp_path / "t.csv", {"=1+1": np.ones(1), "a,b": np.ones(1)})
     assert (tmp_path / "t.csv").read_text() == '\'=1+1,"a,b"\n1,1\n'

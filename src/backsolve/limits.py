@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from contextlib import suppress
 from math import inf
 from pathlib import Path
@@ -34,6 +35,12 @@ def free_memory() -> float:
             if float(text) > 0.0:
                 return 1e9 * float(text)
         raise InputError(f"BACKSOLVE_MEMORY must be a positive number of gigabytes, not {text!r}")
+    if sys.platform == "win32":
+        import ctypes
+
+        # A MEMORYSTATUSEX begins with its size in bytes, and then has the total and the available physical memory.
+        status = (ctypes.c_uint64 * 8)(64)
+        return float(status[2]) if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else inf
     free = 1024 * _read_number("/proc/meminfo", r"MemAvailable:\s+(\d+)", inf)
     with suppress(AttributeError, ValueError, OSError):
         free = min(free, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

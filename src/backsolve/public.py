@@ -13,7 +13,7 @@ from backsolve.inverse.observations import Observations
 from backsolve.inverse.plain_objective import objective
 from backsolve.inverse.problem import Problem
 from backsolve.inverse.regularizers import H1, L2, Huber, TotalVariation
-from backsolve.inverse.result import Result
+from backsolve.inverse.result import Recovered, Result
 from backsolve.mesh.mesh import grid
 from backsolve.methods.all_at_once.augmented_bound import augmented_bound
 from backsolve.methods.all_at_once.augmented_lagrangian import AugmentedLagrangian
@@ -48,6 +48,7 @@ from backsolve.physics.resistivity.survey.data import Survey
 from backsolve.physics.resistivity.survey.editing import edit_survey
 from backsolve.physics.resistivity.survey.joining import join_surveys
 from backsolve.physics.simulator import Simulator
+from backsolve.signatures import shorten
 from backsolve.uncertainty.learned_matern import LearnedMatern
 from backsolve.uncertainty.matern import Matern
 from backsolve.uncertainty.posterior import Posterior
@@ -167,3 +168,6 @@ def plot(result: Result) -> "Figure":
     from backsolve.report.picture import draw
 
     return draw(result)
+
+
+shorten([Recovered, *(globals()[name] for name in __all__)])

@@ -4,7 +4,7 @@ import gc
 import os
 import sys
 
-from backsolve.cli import followers
+from backsolve.cli import followers, shell
 from backsolve.cli.app import app
 from backsolve.cli.resume import Resumable
 from backsolve.cli.terminal import say
@@ -17,6 +17,7 @@ def main() -> None:
     # Start-up is much of a small job. Imports make no garbage, and OpenBLAS's threads would spin at their birth.
     gc.set_threshold(200_000, 20, 100)
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    shell.write_utf8()
     try:
         followers.run(app, solving=_solves(sys.argv[1:]))
     except (InputError, SolveError) as error:

@@ -1,11 +1,11 @@
 """backsolve example"""
 
-import shlex
 from pathlib import Path
 
 import click
 
 from backsolve.cli import options
+from backsolve.cli.shell import command_line
 from backsolve.cli.terminal import say
 from backsolve.errors import InputError
 
@@ -27,4 +27,4 @@ def example(name: str | None, output: Path | None, listing: bool, overwrite: boo
         return
     folder = output or Path(name)
     words = [*write_example(name, folder, overwrite), "-o", folder / "out"]
-    say(f"Now run: backsolve {shlex.join(map(str, words))}")
+    say(f"Now run: {command_line(*words)}")

@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from backsolve.cli import shell
 from backsolve.cli.terminal import say
 from backsolve.files.inputs import remembering
 from backsolve.parallel import ranks
@@ -19,14 +20,14 @@ def run(app: click.Group, solving: bool) -> None:
     if launch is None or helping or not solving:
         ranks.run_alone()
         if launch is None or launch.first or (helping and launch.slurm_only):
-            app(prog_name="backsolve")
+            app(shell.arguments(), prog_name="backsolve")
         elif launch.slurm_only:  # the tasks of a step need not be running one command together
             say("This command is left to task 0 of the Slurm step; set BACKSOLVE_MPI=0 to run it here.", sys.stderr)
     elif ranks.rank() == 0:
         called: list[str] = []
         try:
             with ranks.collective(False):
-                app(prog_name="backsolve", obj=called)
+                app(shell.arguments(), prog_name="backsolve", obj=called)
         finally:
             if not called:
                 ranks.broadcast(lambda: None)

@@ -2,8 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +10,13 @@ import click
 
 from backsolve.cli import options
 from backsolve.cli.followers import leading
+from backsolve.cli.shell import command_line
 from backsolve.cli.terminal import JOURNAL, Progress, finish, say
 from backsolve.errors import InputError
 from backsolve.files.atomic import refuse_existing, remove_drafts
-from backsolve.files.inputs import remembering
+from backsolve.files.inputs import as_given_in, remembering
 from backsolve.files.job import CHECKPOINT, START, STATE, Job, damaged, read_start, write_start
+from backsolve.files.lock import alone
 from backsolve.files.outputs import claim
 from backsolve.parallel import ranks
 
@@ -45,20 +46,19 @@ class Resumable(click.Command):
     def work(self, ctx: click.Context, job: Job, folder: Path, new: bool) -> None:
         made = [path for path in (folder / CHECKPOINT, folder, *folder.parents) if not path.exists()]
         ctx.params |= {"output": folder, "overwrite": True}
-        with _alone(folder):
+        again = command_line("resume", folder)
+        with alone(folder):
             if new:
                 write_start(folder, job)
             try:
                 self._run(ctx, job, folder)
             except KeyboardInterrupt as error:
-                ranks.report_fatal(
-                    lambda: say(f"Interrupted. To go on: backsolve resume {folder}", sys.stderr), error, 130
-                )
+                ranks.report_fatal(lambda: say(f"Interrupted. To go on: {again}", sys.stderr), error, 130)
                 sys.exit(130)
             except Exception as error:
                 begun = not (folder / CHECKPOINT / START).exists()
                 if isinstance(error.__cause__, OSError):
-                    raise InputError(f"{error}. When it can be: backsolve resume {folder}") from None
+                    raise InputError(f"{error}. When it can be: {again}") from None
                 if new and not begun:  # it was refused, so it leaves no trace
                     with suppress(OSError):
                         (folder / CHECKPOINT / START).unlink()
@@ -80,26 +80,6 @@ class Resumable(click.Command):
                 journal.finish()
             raise
         journal.finish()
-
-
-@contextmanager
-def _alone(folder: Path) -> Iterator[None]:
-    """Keep a second run out of the folder, where the system has locks. A lock ends with its process."""
-    handle = None
-    try:
-        with suppress(ImportError, OSError):
-            import fcntl
-
-            folder.mkdir(parents=True, exist_ok=True)
-            handle = os.open(folder, os.O_RDONLY)
-            try:
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"another backsolve is at work in {folder}") from None
-        yield
-    finally:
-        if handle is not None:
-            os.close(handle)
 
 
 @click.command()
@@ -164,4 +144,4 @@ def _last_job(folder: Path) -> tuple[Job, bool, bool]:
 def _from(directory: str, value: object) -> object:
     if isinstance(value, tuple):
         return tuple(_from(directory, item) for item in value)
-    return directory / value if isinstance(value, Path) else value
+    return as_given_in(directory, value) if isinstance(value, Path) else value

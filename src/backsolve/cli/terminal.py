@@ -1,5 +1,6 @@
 """What a command prints."""
 
+import errno
 import logging
 import os
 import sys
@@ -26,7 +27,10 @@ def say(text: str, stream: TextIO | None = None) -> None:
     encoding = stream.encoding or "utf-8"
     try:
         print(plain.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
-    except BrokenPipeError:  # the reader has gone, but the work is still wanted
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.EINVAL):  # Windows reports a closed pipe as the latter
+            raise
+        # The reader has gone, but the work is still wanted.
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 

@@ -1,11 +1,13 @@
 """The bytes of input files. A job that keeps checkpoints remembers them, so that it outlives its files."""
 
+import ntpath
 import os
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 from backsolve.errors import InputError
 from backsolve.limits import FILE_BYTES
@@ -29,8 +31,24 @@ def read_bytes(path: Path) -> bytes:
     if files is None:
         return _read(path)
     if name not in files:
+        if (foreign := _on_the_other_system(path)) in files:
+            return files[foreign]
         files[name] = _read(path)
     return files[name]
+
+
+def as_given_in(directory: str, path: Path) -> Path:
+    """A path of a job that began in this working directory, which may have been on Windows though this is not."""
+    began = PureWindowsPath(directory)
+    return Path((began / str(path)).as_posix()) if began.drive else directory / path
+
+
+def _on_the_other_system(path: Path) -> str:
+    """The name under which a job would have remembered a file, had it begun on Windows; or on Windows, elsewhere."""
+    if os.name == "nt":
+        return ntpath.splitdrive(ntpath.abspath(path))[1].replace("\\", "/")
+    # A drive or a server starts the path anew, as where a case file names a file in full.
+    return ntpath.normpath(re.sub(r"^.*/(?=[A-Za-z]:[\\/]|\\\\)", "", str(path)))
 
 
 @contextmanager

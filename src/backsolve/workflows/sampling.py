@@ -7,9 +7,10 @@ and wherever it was interrupted.
 import multiprocessing
 import os
 import pickle
+import sys
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from math import ceil, inf
 from pathlib import Path
@@ -33,7 +34,8 @@ from backsolve.uncertainty.laplace import Laplace, solved_objective
 
 _WORTH_PROCESSES = 8.0  # seconds of work, below which they take longer to start than they save
 _SHORTEST = 8  # draws of a chain, so that each half has a variance and an autocorrelation
-_ALONE = {"BACKSOLVE_THREADS": "1", "BACKSOLVE_MPI": "0", "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+_BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_ALONE = {"BACKSOLVE_THREADS": "1", "BACKSOLVE_MPI": "0"} | dict.fromkeys(_BLAS_THREADS, "1")
 
 
 @ranks.all_or_none()
@@ -127,7 +129,8 @@ def _processes(stack: ExitStack, chains: int, posterior: tuple[Any, ...], finger
     try:
         packed = cloudpickle.dumps(posterior)
         cloudpickle.loads(packed)
-        pool = ProcessPoolExecutor(min(chains, threads.count()), initializer=_receive, initargs=(packed,), env=_ALONE)
+        size = min(chains, threads.count())
+        pool = ProcessPoolExecutor(size, initializer=_receive, initargs=(packed, os.getpid()), env=_ALONE)
         stack.callback(pool.shutdown, kill_workers=True)
         if _same(pool.submit(_fingerprint).result(), fingerprint):
             return pool
@@ -147,16 +150,22 @@ _kernels: list[HamiltonianKernel] = []
 """In a process of the pool, its one kernel."""
 
 
-def _receive(packed: bytes) -> None:
+def _receive(packed: bytes, parent: int) -> None:
     """Set up a process of the pool. It ends with its parent, even if that is killed."""
+    Thread(target=_end_with, args=(parent,), daemon=True).start()
     problem, result, laplace, warmup, seed = pickle.loads(packed)
     _kernels.append(HamiltonianKernel(solved_objective(problem, result), laplace, warmup, seed))
-    Thread(target=_end_with, args=(os.getppid(),), daemon=True).start()
 
 
 def _end_with(parent: int) -> None:
-    while os.getppid() == parent:
-        sleep(1.0)
+    if sys.platform == "win32":  # there an orphan keeps its parent's number
+        import _winapi
+
+        with suppress(OSError):  # the parent has gone already
+            _winapi.WaitForSingleObject(_winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent), _winapi.INFINITE)
+    else:
+        while os.getppid() == parent:
+            sleep(1.0)
     os._exit(1)
 
 

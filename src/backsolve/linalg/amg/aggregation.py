@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from backsolve.arrays import Array, Indices, Mask, Sparse
+from backsolve.linalg.amg.greedy_aggregates import greedy_aggregates
 from backsolve.parallel import threads
 
 _CLOSE = 1.9  # times the distance to the nearest node, which takes in the corners of a cube but no stretched side
@@ -70,8 +71,6 @@ def _membership(groups: Indices, count: int) -> Sparse:
 
 def _aggregates(matrix: Sparse, space: NearNullSpace) -> tuple[Indices, int]:
     """The aggregate of each node, and their number. A node without neighbours has −1, and is left to the smoother."""
-    from pyamg.aggregation import standard_aggregation
-
     count = len(space.points)
     members = _membership(space.nodes, count)
     _, firsts = np.unique(space.nodes, return_index=True)
@@ -85,10 +84,7 @@ def _aggregates(matrix: Sparse, space: NearNullSpace) -> tuple[Indices, int]:
     strong &= (stiffness[rows] < _JUMP * stiffness[columns]) & (stiffness[columns] < _JUMP * stiffness[rows])
     links = rows[strong].astype(np.int32), columns[strong].astype(np.int32)
     strengths = sparse.csr_array((np.ones(len(links[0])), links), shape=(count, count))
-    found = sparse.coo_array(standard_aggregation((strengths + strengths.T).tocsr())[0])
-    aggregates = np.full(count, -1)
-    used, aggregates[found.row] = np.unique(found.col, return_inverse=True)
-    return aggregates, len(used)
+    return greedy_aggregates((strengths + strengths.T).tocsr())
 
 
 def _tentative(modes: Array, aggregates: Indices, count: int) -> tuple[Sparse, Array, Indices]:

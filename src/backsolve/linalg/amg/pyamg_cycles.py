@@ -1,5 +1,7 @@
 """V-cycles set up by PyAMG, as symmetric positive definite preconditioners for one vector at a time."""
 
+from contextlib import suppress
+from importlib.util import find_spec
 from math import ceil
 from typing import Any
 
@@ -7,13 +9,21 @@ import numpy as np
 from scipy import sparse
 
 from backsolve.arrays import Array, Indices, Operator, Sparse
-from backsolve.errors import SolveError
+from backsolve.errors import InputError, SolveError
 from backsolve.kernels.cache import kernel
 
 _COARSEST = 300  # unknowns; a product with their dense inverse costs less than another level's calls
 # Of a row's largest coupling. It lies above the quarter that couples the corners of a stretched rectangle, which must
 # count as weak, and below the half that couples those of a cube.
 _STRONG = 0.4
+
+
+def require_pyamg(what: str) -> None:
+    """Refuse `what` without PyAMG, which is installed with backsolve only for the Pythons that it has wheels for."""
+    if find_spec("pyamg") is None:
+        raise InputError(
+            f'{what} needs PyAMG: run `pip install pyamg`, which may need a C++ compiler, or take subsolves="lumped"'
+        )
 
 
 def _for_pyamg(matrix: Sparse) -> Any:
@@ -47,13 +57,15 @@ def root_node(matrix: Sparse, count: int) -> Operator:
     state = np.random.get_state()  # noqa: NPY002
     np.random.seed(0)  # noqa: NPY002
     try:
-        with np.errstate(divide="raise", invalid="raise"):
-            cycles = _cycles(pyamg.rootnode_solver(_for_pyamg(matrix / scale)), count)
-        return lambda rhs: cycles(rhs) / scale
-    except (FloatingPointError, ValueError):
-        raise SolveError('algebraic multigrid broke down on this matrix; subsolves="lumped" factors it') from None
+        # The levels tell of a breakdown. The floating-point flags cannot, for Apple's Accelerate sets them without one.
+        with np.errstate(all="ignore"), suppress(ValueError):
+            hierarchy = pyamg.rootnode_solver(_for_pyamg(matrix / scale))
+            if all(np.isfinite(level.A.data).all() for level in hierarchy.levels):
+                cycles = _cycles(hierarchy, count)
+                return lambda rhs: cycles(rhs) / scale
     finally:
         np.random.set_state(state)  # noqa: NPY002
+    raise SolveError('algebraic multigrid broke down on this matrix; subsolves="lumped" factors it')
 
 
 def fourth_order(hessian: Sparse, operator: Sparse, mass: Array, fields: Indices, sweeps: float = 1.0) -> Operator:

@@ -60,6 +60,8 @@ class AugmentedLagrangian:
 
     def make_solver(self, lagrangian: Lagrangian) -> "_AugmentedSolver":
         lagrangian.refuse_saddle_point("AugmentedLagrangian()")
+        if self.subsolves in ("amg", "multigrid"):
+            pyamg_cycles.require_pyamg(f'subsolves="{self.subsolves}"')
         return _AugmentedSolver(self)
 
     def rho(self, system: KKTSystem) -> float:

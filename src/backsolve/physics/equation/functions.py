@@ -19,7 +19,7 @@ Expression: TypeAlias = "Array | Basic"
 """Numbers for numbers, and a symbolic expression for one."""
 
 ROUNDING = 1e-13
-"""The relative difference within which `==` holds. Interpolating a constant from the nodes errs by up to about 1e-15."""
+"""The relative difference within which `==` holds. Interpolating a constant from the nodes errs by about 1e-15."""
 
 
 def either(numeric: Callable[..., Any], symbolic: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:

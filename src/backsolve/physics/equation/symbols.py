@@ -227,8 +227,8 @@ class Symbols:
         except (TypeError, AttributeError, IndexError, ValueError, ArithmeticError) as error:
             raise InputError(
                 f"{what} cannot be differentiated ({error}). It is called with symbols: use backsolve's exp, log, "
-                "sqrt, sin, cos, tanh and where in place of NumPy's and of `if` and `in`, and pass arrays through `known`. "
-                "It also has det, inv, real and imag, and a norm is sqrt(inner(v, v))"
+                "sqrt, sin, cos, tanh and where in place of NumPy's and of `if` and `in`, and pass arrays through "
+                "`known`. It also has det, inv, real and imag, and a norm is sqrt(inner(v, v))"
             ) from error
         if sizes and len(entries) not in sizes:
             each = ("one value" if size == 1 else f"{size} components, as in m * grad_u" for size in sorted(set(sizes)))
