@@ -50,6 +50,7 @@ def test_comparisons_hold_point_by_point(condition, expected):
 def test_equality_of_vectors_of_nodal_values_and_in_formulas():
     assert at_points(lambda m, v: m * (v == 2), v=[2.0, 3.0]).tolist() == [[1, 0]] * 3
     assert at_points(lambda m, v: m * (v @ v == 13), v=[2.0, 3.0]).tolist() == [1] * 3
+    assert at_points(lambda m, v: m * (2 * m < v) + 2 * (v > 2 * m), v=[2.0, 3.0]).tolist() == [[0, 3]] * 3
     nodal = layered(lambda u, k: bs.where(k - 0.7 == 0, 9, 0) * u, k=np.full(len(GRID.points), 0.7))
     np.testing.assert_allclose(nodal.solve(1.0), layered(lambda u: 9 * u).solve(1.0))
     formula = Formula("m * ((rock == 1) + 2 * (0 != rock) + 4 * (2 == rock or not rock))", 2, ["m", "rock"])

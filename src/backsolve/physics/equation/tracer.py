@@ -58,6 +58,8 @@ def _binary(operation: Callable[[Any, Any], Any], kind: Callable[[Any], Any] = a
     """An operator's method, and its reflected one. `kind` makes an operand what the operation takes."""
 
     def method(first: Any, second: Any) -> Any:
+        if isinstance(first, Tracer) and isinstance(second, Tracers):
+            return NotImplemented  # the array's own operator takes over
         try:
             operands = [sympy.sympify(plain(each), strict=True) for each in (first, second) if not np.ndim(each)]
         except sympy.SympifyError:
@@ -133,6 +135,6 @@ class Tracers(np.ndarray):
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False, /) -> Any:
         return super().__array_wrap__(array, context, False) if array.ndim else array[()]
 
-    __lt__, __gt__ = _binary(operator.lt)
-    __le__, __ge__ = _binary(operator.le)
+    __lt__, __gt__ = _binary(operator.lt)[0], _binary(operator.gt)[0]
+    __le__, __ge__ = _binary(operator.le)[0], _binary(operator.ge)[0]
     __eq__, __ne__ = Tracer.__eq__, Tracer.__ne__
