@@ -13,7 +13,8 @@ host=${PYTHON:-python3} python=$folder/python
 # debugger is off, for after a crash it would wait for ever.
 export WINEPREFIX=$folder/prefix WINEDEBUG=-all WINEDLLOVERRIDES="ucrtbase=n,b;mscoree,mshtml,winedbg.exe="
 export WINEPATH="Z:$python;Z:$python/Library/bin;Z:$python/Scripts"
-unset PYTHONPATH PYTHONUTF8 PYTHONIOENCODING
+# Python runs as a user has it. Without stored bytecode every process would take several times as long to start.
+unset PYTHONPATH PYTHONUTF8 PYTHONIOENCODING PYTHONDONTWRITEBYTECODE
 
 # Python cannot start on the handles that Wine makes of a terminal or a file, so it gets pipes.
 windows() { true | wine "$python/python.exe" "$@" 2>&1 | cat; }
