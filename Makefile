@@ -43,7 +43,7 @@ test-oldest: .venv-oldest/ready
 	BACKSOLVE_CACHE=$(CURDIR)/.venv-oldest/kernels .venv-oldest/bin/python tests/oldest.py jobs
 
 # The README's jobs and the tests of files, resuming and the command line, in Python for Windows under Wine. It needs
-# wine and micromamba, and keeps about 2 GB in WINE_DIR.
+# wine and micromamba, and keeps about 1.3 GB in WINE_DIR.
 WINE_DIR ?= .venv-windows
 WINDOWS_TESTS = platforms cli resume promises result_folder survey_files survey_formats tables gmsh_groups cases \
 	kernel_cache
