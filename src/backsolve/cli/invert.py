@@ -67,11 +67,7 @@ class _Invert(Resumable):
     flag_value=_OWN,
     help="Image the induced polarization too: the survey's own values, or those of this file.",
 )
-@click.option(
-    "--ip-unit",
-    type=click.Choice(["mV/V", "%", "V/V", "ms", "mrad", "rad", "deg"]),
-    help="What the IP values are in. [default: the file's, else a note says]",
-)
+@options.ip_unit
 @click.option(
     "--ip-error",
     type=float,
@@ -136,6 +132,11 @@ def invert(file: Path, more: tuple[Path, ...], output: Path, no_report: bool, ov
         from backsolve.cli.survey import image_survey
 
         options.refuse("a survey; it goes with --tank", "reference", "absolute", "pixels")
+        if given["closed"] and given["topography"] is not None and given["mesh"] is None:
+            raise InputError(
+                "--closed does not go with --topography, for a closed body has no ground surface; "
+                "give the true positions as --electrodes"
+            )
         result = image_survey(click.get_current_context())
     names = [path.name for path in (file, *more)]
     if given["after"]:

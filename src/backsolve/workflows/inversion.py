@@ -11,6 +11,7 @@ import numpy as np
 
 from backsolve.errors import InputError
 from backsolve.files import knowledge
+from backsolve.files.columns import mentioning
 from backsolve.files.knowledge import TableSource
 from backsolve.inverse.objective import Point
 from backsolve.inverse.problem import Problem
@@ -87,7 +88,7 @@ def invert(
         ip: Whether to image the survey's induced polarization too, as `chargeability` or `phase` in the survey's unit.
             False by default.
         water: The height up to which water covers the ground, or that and its resistivity. Without that, the unknown
-            `water` is found. Electrodes above the survey's topography float. By default there is no water.
+            `water` is found. Electrodes above the survey's topography float. The default of both is the survey's.
         interfaces: Across which the resistivity may jump. Like the next two it is a table: a file, or a dictionary of
             columns. These are `z` or `depth`, and perhaps `x`, `y` and `name`. By default there are none.
         logs: Samples from boreholes, as further data: `x`, in 3D `y`, `z` or `depth`, `resistivity`, and perhaps its
@@ -115,21 +116,26 @@ def invert(
     if not isinstance(ip, bool | np.bool_):
         raise InputError(f"ip is True or False, not {ip!r}; join_surveys adds the IP values of another file")
     level, of_water = water_setting(water)
+    if isinstance(survey, Survey) and survey.water is not None and mesh is None and not closed:
+        level, of_water = water_setting(survey.water) if water is None else (level, of_water or survey.water[1])
     if isinstance(mesh, str | os.PathLike):
         from backsolve.files.meshes import read_mesh
 
         mesh = read_mesh(mesh)
     if not (mesh is None or isinstance(mesh, Mesh)):
         raise InputError(f"the mesh is a file, or what read_mesh gives; not {type(mesh).__name__}")
-    known = [None if interfaces is None else knowledge.read_interfaces(interfaces)]
-    known += [None if regions is None else knowledge.read_regions(regions)]
+    notes: list[str] = []
+    known = [None if interfaces is None else knowledge.read_interfaces(interfaces, notes)]
+    known += [None if regions is None else knowledge.read_regions(regions, notes)]
+    samples = None if logs is None else knowledge.read_logs(logs, notes)
     setting = Setting(depth, cell, level, of_water, bool(closed), height, mesh, mesh is not None, *known)
     _require_survey(survey)
     if ip:
         from backsolve.workflows.resistivity.polarization import polarization_of, with_polarization
 
         polarization_of(survey)
-    job = prepare(survey, error, regularizer, robust, setting, None if logs is None else knowledge.read_logs(logs))
+    with mentioning(notes):
+        job = prepare(survey.noting(*notes), error, regularizer, robust, setting, samples)
     last: deque[Point] = deque(maxlen=int(bool(ip)))
     result = solve(job.problem, GaussNewton(tolerance=0.02), weight=weight, progress=progress, finished=last.append)
     if level is not None and of_water is None and weight is None and result.success:

@@ -5,13 +5,16 @@ In the simple form a row is `xA xB xM xN value [sd]`. In the others a row `A B c
 """
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from backsolve.arrays import Array, Indices
+from backsolve.files.formats.fortran import last_records, listed, usual_width
 from backsolve.files.formats.parsed import Parsed, count_note, from_places, spatial
 from backsolve.files.formats.source import TEXT, Rows, Source
 from backsolve.files.formats.values import with_values
+from backsolve.files.text import is_number
 from backsolve.physics.resistivity.survey.halfspace import geometric_factors
 
 
@@ -34,10 +37,10 @@ def _is_source(rows: Rows, row: int) -> bool:
     return count.is_integer() and count >= 1 and abs(rows.width(row + 1) - rows.width(row)) <= 1
 
 
-def _walks(rows: Rows, row: int) -> bool:
-    """Whether the receivers of this source, and of the next, are where their counts say."""
+def _walks(rows: Rows, row: int, sources: int = 2) -> bool:
+    """Whether the receivers of so many sources, from this one on, are where their counts say."""
     width, receivers = rows.width(row), rows.width(row + 1)
-    for _ in range(2):
+    for _ in range(sources):
         if not _is_source(rows, row) or rows.width(row) != width:
             return False
         start, row = row + 1, row + 1 + int(rows.numbers(row)[-1])
@@ -48,49 +51,73 @@ def _walks(rows: Rows, row: int) -> bool:
     return True
 
 
+def _rows(source: Source) -> Rows:
+    """The rows without their remarks. A title may start with numbers, but those do not fit in with the next rows."""
+    plain, rows = source.rows, listed(source.rows, 3)
+    if rows.width(0) == plain.width(0) or _walks(rows, 0) or (rows.width(0) == rows.width(1) and rows.width(0) > 4):
+        return rows
+    titled = listed(replace(plain, words={row: words for row, words in plain.words.items() if row}), 3)
+    return replace(titled, words=plain.words)
+
+
+def opened(source: Source) -> tuple[Rows, int, float]:
+    """The rows, the first that has electrodes, and the count above it if there is one."""
+    return (rows := _rows(source)), *_opening(rows)
+
+
+def title_notes(rows: Rows, start: int) -> tuple[str, ...]:
+    """A note for each line above the data that is mostly numbers, and so may be a reading with a slip in it."""
+    titles = (row for row in range(start) if sum(map(is_number, rows.words.get(row, ()))) > 3)
+    return tuple(f"Line {rows.lines[row]} is taken as a title, and not as a reading." for row in titles)
+
+
+def _has_sources(rows: Rows, row: int) -> bool:
+    """With sources and receivers of one width, only the counts tell them from a table whose last column is a value."""
+    if not _is_source(rows, row) or rows.width(row + 1) != rows.width(row):
+        return _is_source(rows, row)
+    lasts = rows.values[(rows.starts + rows.widths - 1)[row:][rows.widths[row:] > 0]]
+    flagged = any("COMMON_CURRENT" in rows.text(title).upper() for title in range(row))
+    all_whole = len(lasts) > 20 and (lasts == np.round(lasts)).all()
+    return flagged or (_walks(rows, row, 4) and not all_whole and len(lasts) > lasts[0])
+
+
 def recognizes(source: Source) -> bool:
-    row, _ = _opening(head := source.head)
-    if _is_source(head, row):
-        forms = {head.width(row), head.width(row + 1)}
-        lasts = head.values[(head.starts + head.widths - 1)[row:][head.widths[row:] > 0]]
-        # With sources and receivers of one width, only the counts tell this from any table of numbers.
-        all_whole = len(lasts) > 20 and (lasts == np.round(lasts)).all()
-        doubtful = len(forms) == 1 and (all_whole or len(lasts) <= min(lasts[0], 50))
-        if (_walks(head, row) and not doubtful) or (
-            len(forms) == 2 and set(head.widths[row:].tolist()) - {TEXT} == forms
-        ):
-            return True
-    return is_simple(source)
+    rows, row, _ = opened(source)
+    fitting = np.isin(rows.widths[row:], [rows.width(row), rows.width(row + 1)])
+    return (_has_sources(rows, row) and (_walks(rows, row) or fitting.mean() > 0.9)) or is_simple(source)
 
 
 def is_simple(source: Source) -> bool:
-    """Five or six columns, of which the first four return to the same places."""
-    row, _ = _opening(head := source.head)
-    if head.width(row) not in (5, 6) or head.width(row + 1) not in (head.width(row), -1):
+    """Five or six columns, of which the first four return to the same places, in whatever order the rows are."""
+    rows, row, _ = opened(source)
+    if (width := rows.width(row)) not in (5, 6) or rows.width(row + 1) not in (5, 6, -1):
         return False
-    places = head.block(np.arange(row, head.run(row, head.width(row))), head.width(row), "")[:, :4]
-    if any(head.text(title).upper().replace(" ", "").startswith("XA") for title in range(row)):
+    places = rows.block(row + np.flatnonzero(rows.widths[row:] == width), width, "")[:, :4]
+    if any(rows.text(title).upper().replace(" ", "").startswith(("XA", "IPTYPE")) for title in range(row)):
         return True
-    named = row > 0 and len(head.words.get(row - 1, ())) == head.width(row)  # a header of other columns
-    reach = places.max(axis=0).min() >= places.min(axis=0).max() or len(places) < 30
+    named = row > 0 and len(rows.words.get(row - 1, ())) == width  # a header of other columns
+    # The columns of positions span a common stretch, or M and N at least stand on the same pegs.
+    shared = places.max(axis=0).min() >= places.min(axis=0).max() or np.isin(places[:, 3], places[:, 2]).mean() > 0.5
+    recurs = len(places) < 5 or len(np.unique(places)) < 0.7 * places.size
     centred = len(places) > 2 and np.ptp(places.mean(axis=1)) < 1e-3 * np.ptp(places)  # as in a sounding
-    return bool(centred or (not named and reach and (len(places) < 5 or len(np.unique(places)) < 0.7 * places.size)))
+    return bool(centred or (not named and (shared or len(places) < 30) and recurs))
 
 
 def read(source: Source) -> Parsed:
-    rows = source.rows
-    start, declared = _opening(rows)
+    rows, start, declared = opened(source)
     titles = [rows.text(row).upper().replace(" ", "") for row in range(start)]
-    notes: tuple[str, ...] = ()
-    if _is_source(rows, start) and (rows.width(start + 1) != rows.width(start) or _walks(rows, start)):
+    notes = title_notes(rows, start)
+    if _has_sources(rows, start):
         at, table, sources = _by_source(rows, start)
-        axes = rows.width(start) // 2
+        lines, axes = rows.lines[at], rows.width(start) // 2
         notes += count_note(declared, sources, "sources")
     else:
-        at, axes = np.arange(start, len(rows)), 1
-        table = rows.block(at, 6 if rows.width(start) == 6 else 5, "xA xB xM xN value, and perhaps sd")
+        data = last_records(rows, start, 6 if usual_width(rows, start) == 6 else 5, "xA xB xM xN value, and perhaps sd")
+        table, lines, axes, notes = data.table, data.lines, 1, notes + data.notes
         if not any(title.startswith("XA") for title in titles):
-            notes += ("The columns are taken as UBC's simple form: x of A, B, M and N, V/I, and perhaps its error.",)
+            notes += (
+                "The columns are taken as UBC's simple form: x of A, B, M and N, a value, and perhaps its error.",
+            )
     places, rest = table[:, : 4 * axes].reshape(-1, 4, axes), table[:, 4 * axes :].T
     poles = np.zeros((len(places), 4), dtype=bool)
     poles[:, 1::2] = (places[:, ::2] == places[:, 1::2]).all(axis=2)
@@ -103,15 +130,26 @@ def read(source: Source) -> Parsed:
         is_map = is_map or np.abs(second).max() > 9000.0 or _is_straight(x, second)
         places = places[..., [0, 2, 1]] if is_map else places
         notes += (f"The second coordinate is taken as {'y' if is_map else 'the height'}.",)
-    parsed = Parsed(from_places(rows.path, rows.lines[at], places, poles)).noting(*notes)
+    parsed = Parsed(from_places(rows.path, lines, places, poles)).noting(*notes)
     flag = next((title for title in titles if title.startswith("IPTYPE")), None)
     if flag is not None and flag != "IPTYPE=1":
         raise rows.fault(titles.index(flag), "these IP data are secondary potentials; give chargeabilities (IPTYPE=1)")
     if flag is None and not (len(rest) and _is_ip(parsed, rest[0], f"{rows.path.stem} {' '.join(titles)}")):
         return with_values(parsed, dict(zip(("r", "sd"), rest, strict=False)))
-    parsed = with_values(parsed, dict(zip(("ip", "ip_err"), rest, strict=False)), ip=("chargeability", None))
     guess = "The values do not fall with distance as potentials do, so they are taken as chargeabilities."
-    return parsed if flag else parsed.noting(guess)
+    return _with_chargeabilities(parsed if flag else parsed.noting(guess), rest)
+
+
+def _with_chargeabilities(parsed: Parsed, columns: Array) -> Parsed:
+    """UBC's manual asks for fractions. Its programs are linear in them, so files in other units are common too."""
+    if not len(columns):
+        return parsed
+    if np.mean(np.abs(columns[0]) >= 1.0) < 0.05:  # a few readings may be wild
+        unit, note = "V/V", "The chargeabilities are taken as fractions, as UBC defines them: 0.01 is 10 mV/V."
+    else:
+        unit, note = "mV/V", "The chargeabilities pass 1, so they are not UBC's fractions, and are taken as mV/V."
+    given = dict(zip(("ip", "ip_err"), columns, strict=False))
+    return with_values(parsed.noting(f"{note} If they are not, give --ip-unit."), given, ip=("chargeability", unit))
 
 
 def _is_straight(x: Array, second: Array) -> bool:
