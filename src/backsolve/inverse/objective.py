@@ -246,6 +246,7 @@ class Point:
         self.objective.solves += block.shape[1]
         model = self.objective.structure
         width = 32 if model is None else min(max(_BLOCK_ENTRIES // (model.nodes * model.experiments), 16), 256)
+        width = 16 if width < 20 else 32 * round(width / 32)  # whole blocks of multigrid's, for two threads
         if together and 0 < block.shape[1] <= width:
             return together(block)
         found = np.empty((rows, block.shape[1]))

@@ -49,7 +49,7 @@ class SharedMultigrid:
         part = matrix[self._own]
         part = sparse.csr_array((part.data, ranks.largest(numbers)[part.indices], part.indptr), shape=part.shape)
         halo = rows.around(part.indices)
-        part = halo.square(part)
+        part = halo.localized(halo.extended_rows(part))
         self._solver = AlgebraicMultigridCG(part, tolerance, Hierarchy(part, halo=halo))
 
     def solve(self, rhs: Array) -> Array:

@@ -71,9 +71,9 @@ class RankHalo(Halo):
         self.starts, self.ghosts, rank = starts, np.empty(0, dtype=np.int64) if ghosts is None else ghosts, ranks.rank()
         self.own, self.first, self.total = int(starts[rank + 1] - starts[rank]), int(starts[rank]), int(starts[-1])
         cuts = np.searchsorted(self.ghosts, starts)
-        self._wanted = [] if ghosts is None else ranks.alltoall(np.split(ghosts, cuts[1:-1]))
-        self._counts = np.array([len(each) for each in self._wanted]), np.diff(cuts)
-        self.sent: Indices = np.concatenate([self.ghosts[:0], *self._wanted]) - self.first
+        wanted = [] if ghosts is None else ranks.alltoall(np.split(ghosts, cuts[1:-1]))
+        self._counts = np.array([len(each) for each in wanted]), np.diff(cuts)
+        self.sent: Indices = np.concatenate([self.ghosts[:0], *wanted]) - self.first
         """The own rows that are ghosts elsewhere, rank by rank."""
 
     @classmethod
@@ -113,31 +113,27 @@ class RankHalo(Halo):
         return terms[: self.own]
 
     def extended_rows(self, rows: Sparse) -> Sparse:
-        return sparse.vstack([rows, *ranks.alltoall([rows[each - self.first] for each in self._wanted])], format="csr")
+        return sparse.vstack([rows, self.ghost_rows(rows[self.sent])], format="csr")
 
-    def collected_rows(self, terms: Sparse) -> Sparse:
-        """The terms of a matrix's own rows, to which those of other ranks' ghosts are added."""
-        ends = self.own + np.cumsum([0, *self._counts[1]])
-        received = ranks.alltoall([terms[begin:end] for begin, end in pairwise(ends)])
+    def ghost_rows(self, rows: Sparse) -> Sparse:
+        """The ghosts' rows of a matrix, given the `sent` ones."""
+        return _exchanged(rows, self._counts[0])
+
+    def received_rows(self, terms: Sparse) -> Sparse:
+        """What other ranks add to the own rows of a matrix, given this rank's terms of its ghosts' rows."""
         places = np.ones(len(self.sent)), (self.sent.astype(np.int32), np.arange(len(self.sent), dtype=np.int32))
-        others = sparse.csr_array(places, shape=(self.own, len(self.sent))) @ sparse.vstack(received, format="csr")
-        return row_range(terms, 0, self.own) + others
+        return sparse.csr_array(places, shape=(self.own, len(self.sent))) @ _exchanged(terms, self._counts[1])
 
     def globalized(self, rows: Sparse) -> Sparse:
         """The matrix with global numbers for its columns."""
         numbers = np.append(self.first + np.arange(self.own), self.ghosts).astype(np.int32)
-        return sparse.csr_array((rows.data, numbers[rows.indices], rows.indptr), shape=(rows.shape[0], self.total))
+        return sparse.csr_array((rows.data, numbers.take(rows.indices), rows.indptr), shape=(rows.shape[0], self.total))
 
     def gathered(self, values: NDArray[Any]) -> NDArray[Any]:
         """The values of all rows, on every rank."""
         whole = np.zeros((self.total, *values.shape[1:]), values.dtype)
         whole[self.first : self.first + self.own] = values[: self.own]
         return ranks.allreduce(whole, "the rows of a vector")
-
-    def summed(self, terms: Sparse) -> Sparse:
-        """The own rows of the sum of the ranks' matrices, which each have all rows."""
-        held = self.around(np.flatnonzero(np.diff(terms.indptr)))
-        return held.collected_rows(terms[np.append(self.first + np.arange(self.own), held.ghosts)])
 
     @cached_property
     def _numbers(self) -> Indices:
@@ -148,18 +144,18 @@ class RankHalo(Halo):
         return numbers
 
     def localized(self, rows: Sparse) -> Sparse:
-        """The matrix with local numbers for its columns, and without the columns that have none."""
-        columns, starts, values = self._numbers[rows.indices], rows.indptr, rows.data
+        """The matrix with local numbers for its columns, and without the columns that have none. It shares values."""
+        columns, starts, values = self._numbers.take(rows.indices), rows.indptr, rows.data
         if len(unknown := np.flatnonzero(columns < 0)):
             starts = starts - np.searchsorted(unknown, starts).astype(starts.dtype)
             values, columns = values[columns >= 0], columns[columns >= 0]
-        else:
-            values = values.copy()  # it will be sorted with the new columns
         return sparse.csr_array((values, columns, starts), shape=(rows.shape[0], self.own + len(self.ghosts)))
 
-    def square(self, rows: Sparse) -> Sparse:
-        """The matrix between the own rows and the ghosts, in local numbers. The ghosts' rows are cut short."""
-        return self.localized(self.extended_rows(rows))
+
+def _exchanged(rows: Sparse, counts: Indices) -> Sparse:
+    """Send the ranks so many of the rows each, in order. Gives those that they send."""
+    parts = [rows[begin:end] for begin, end in pairwise(np.cumsum([0, *counts]))]
+    return sparse.vstack(ranks.alltoall(parts), format="csr")
 
 
 def row_range(matrix: Sparse, begin: int, end: int) -> Sparse:

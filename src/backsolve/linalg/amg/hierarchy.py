@@ -43,7 +43,7 @@ class Hierarchy:
         fields: For a system of scalar fields, that of each unknown.
         modes: For smoothed aggregation, the modes of low energy.
         lattice: For linear elements on a grid of boxes, the indices of each unknown's node along the axes.
-        halo: Where the rows are divided among ranks, this rank's. The matrix is then as `halo.square` gives it, and
+        halo: Where the rows are divided among ranks, this rank's. The matrix is then as `assembled` gives it, and
             the other arrays are those of the own rows. Every rank holds the small levels whole.
     """
 

@@ -24,12 +24,15 @@ _LEAST_BANDS = 6  # in a part, so that the seams, which one thread sweeps, are t
 
 
 class Level:
-    """`scale` times a matrix in single precision: its strict lower and upper triangles, and its diagonal's inverse."""
+    """`scale` times a matrix in single precision: its strict lower and upper triangles, and its diagonal's inverse.
 
-    def __init__(self, matrix: Sparse, scale: float) -> None:
+    With a `size`, these are of its first rows and columns alone.
+    """
+
+    def __init__(self, matrix: Sparse, scale: float, size: int | None = None) -> None:
         matrix.sort_indices()
-        rows, size = rows_of(matrix), matrix.shape[0]
-        self.bandwidth = band = sweeps.bandwidth_of(*rows[:2])
+        rows, size = rows_of(matrix), matrix.shape[0] if size is None else size
+        self.bandwidth = band = sweeps.bandwidth_of(*rows[:2], size)
         most = 1 if ranks.launch() else threads.count()  # ranks must round alike, whatever their threads
         count = max(min(most, matrix.nnz // _LEAST_ENTRIES, size // (_LEAST_BANDS * band + 1)), 1)
         cuts = [

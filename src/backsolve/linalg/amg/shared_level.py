@@ -9,9 +9,9 @@ import numpy as np
 
 from backsolve.arrays import Array, Sparse
 from backsolve.kernels.simd import zeros
-from backsolve.linalg.amg.coarsening import submatrix
 from backsolve.linalg.amg.level import Level, Rows
 from backsolve.linalg.amg.sweeps import PRODUCT
+from backsolve.linalg.shared_matrix import rows_beyond
 from backsolve.parallel import ranks
 from backsolve.parallel.halo import RankHalo
 
@@ -19,7 +19,7 @@ _MARGIN = 1.5  # by which the smoother's diagonal outweighs the couplings to gho
 
 
 class SharedLevel(Level):
-    """One rank's rows of `scale` times a matrix, which is given as `halo.square` gives it.
+    """One rank's rows of `scale` times a matrix, which is given as `assembled` gives it.
 
     `prolongation` has the own rows. Its columns are in the local numbers of the `coarse` halo; without one they are in
     global numbers, and every rank holds the whole coarse level.
@@ -29,18 +29,18 @@ class SharedLevel(Level):
         self, matrix: Sparse, scale: float, halo: RankHalo, prolongation: Sparse, coarse: RankHalo | None
     ) -> None:
         own = halo.own
-        super().__init__(submatrix(matrix, np.arange(own), np.ones(own), 0.0), scale)
-        entries = np.flatnonzero(matrix.indices[: matrix.indptr[own]] >= own)
-        self._border = border = np.union1d(np.searchsorted(matrix.indptr, entries, side="right") - 1, halo.sent)
+        super().__init__(matrix, scale, own)
+        self._border = border = np.union1d(rows_beyond(matrix, own), halo.sent)
         self._halo, self._coarse, self._sent = halo, coarse, np.searchsorted(border, halo.sent)
         rows = scale * matrix[border]
         self._coupling, self._prolongation = rows[:, own:], prolongation[border].astype(np.float32)
-        self._restriction = self._prolongation.T
+        self._reached = np.unique(self._prolongation.indices)
+        self._restriction = self._prolongation.T.tocsr()[self._reached]
         diagonal = 1.0 / self._inverse[border].astype(float)
         # A coupling that goes one way, as from one field to another, cannot make the sweeps diverge.
         mutual = abs(self._coupling).minimum(scale * abs(matrix[own:][:, border].T))
         self._raised = np.maximum(_MARGIN * mutual.sum(axis=1) - diagonal, 0.0) / 2.0
-        self._inverse[border], self._row_sums[border] = 1.0 / (diagonal + self._raised), rows.sum(axis=1)
+        self._inverse[border] = 1.0 / (diagonal + self._raised)
         self._outflow = self._coupling.sum(axis=1)
 
     def _spill(self, values: Array) -> Array:
@@ -49,7 +49,7 @@ class SharedLevel(Level):
 
     def presmooth(self, transfer: Rows, fine: Array, coarse: Array, singles: Array, update_residual: bool) -> None:
         super().presmooth(transfer, fine, coarse, singles, update_residual)
-        coarse[0] += self._restriction @ self._spill(fine[1][self._border]).astype(np.float32)
+        coarse[0][self._reached] += self._restriction @ self._spill(fine[1][self._border]).astype(np.float32)
         if self._coarse is None:
             ranks.add_up(coarse[0])
         else:

@@ -24,12 +24,22 @@ _ROWS, _ENTRIES = 32, 256  # how far ahead memory is asked for
 
 
 @kernel
-def bandwidth_of(starts: Indices, columns: Indices) -> int:
-    """The greatest distance of an entry from the diagonal. The matrix's indices must be sorted."""
+def _end_within(starts: Indices, columns: Indices, i: int, size: int) -> int:
+    """Where those entries of a sorted row end that lie in the first `size` columns."""
+    last = np.int64(starts[i + 1])
+    while last > starts[i] and columns[last - 1] >= size:
+        last -= 1
+    return int(last)
+
+
+@kernel
+def bandwidth_of(starts: Indices, columns: Indices, size: int) -> int:
+    """The greatest distance from the diagonal, in the first `size` rows and columns. The indices must be sorted."""
     bandwidth = 0
-    for i in range(len(starts) - 1):
-        if starts[i + 1] > starts[i]:
-            bandwidth = max(bandwidth, i - columns[starts[i]], columns[np.int64(starts[i + 1]) - 1] - i)
+    for i in range(size):
+        last = _end_within(starts, columns, i, size)
+        if last > starts[i]:
+            bandwidth = max(bandwidth, i - columns[starts[i]], columns[last - 1] - i)
     return bandwidth
 
 
@@ -43,7 +53,7 @@ def count_triangles(
     """
     for i in range(len(turns)):
         before, after = 0, 0
-        for k in range(starts[i], starts[i + 1]):
+        for k in range(np.int64(starts[i]), _end_within(starts, columns, i, len(turns))):
             before += turns[columns[k]] < turns[i]
             after += turns[columns[k]] > turns[i]
         lower_starts[i + 1] = lower_starts[i] + before + -before % GROUP
@@ -57,13 +67,13 @@ def split_triangles(
     upper_starts: Indices, upper_columns: Indices, upper: Array,
     inverse_diagonal: Array, row_sums: Array,
 ) -> None:  # fmt: skip
-    """Split `scale` A into its strict triangles, inverse diagonal and row sums.
+    """Split `scale` A into its strict triangles, inverse diagonal and row sums. Only the sums count ghosts.
 
     The entry nearest to the diagonal comes last in each row, for a sweep has to wait for that unknown. Zeros
     in front fill the row to whole groups. The matrix's indices must be sorted.
     """
     for i in range(len(turns)):
-        first, last = np.int64(starts[i]), np.int64(starts[i + 1])
+        first, last = np.int64(starts[i]), _end_within(starts, columns, i, len(turns))
         below, above, total = np.int64(lower_starts[i + 1]), np.int64(upper_starts[i + 1]), 0.0
         for step in range(last - first):
             k, back = first + step, last - 1 - step
@@ -80,6 +90,8 @@ def split_triangles(
             lower_columns[unused] = i
         for unused in range(np.int64(upper_starts[i]), above):
             upper_columns[unused] = i
+        for k in range(last, np.int64(starts[i + 1])):
+            total += values[k]
         row_sums[i] = scale * total
 
 

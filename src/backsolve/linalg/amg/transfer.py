@@ -10,13 +10,14 @@ from backsolve.arrays import Sparse
 from backsolve.linalg.amg.level import Level
 from backsolve.linalg.amg.shared_level import SharedLevel
 from backsolve.linalg.grid_transfer import galerkin
+from backsolve.linalg.shared_matrix import assembled
 from backsolve.parallel.domain_sums import RankSums
 from backsolve.parallel.halo import Halo, RankHalo, row_range
 
 LevelMaker: TypeAlias = Callable[[Sparse, float], Level]
 """(a matrix, its scale) → its level."""
 
-_LEAST_SHARED = 1000  # rows on a rank, below which a level's exchanges take longer than sweeping all of it
+_LEAST_SHARED = 2000  # rows on a rank, below which a level's exchanges take longer than sweeping all of it
 
 
 class Transfer:
@@ -39,23 +40,22 @@ class SharedTransfer(Transfer):
 
     def __init__(self, rows: Sparse, fine: Halo, coarse: Halo) -> None:
         assert isinstance(fine, RankHalo) and isinstance(coarse, RankHalo)
-        self._fine, self._extended, self._has_ghosts = fine, fine.extended_rows(rows), False
-        self._columns = coarse.around(rows.indices) if np.diff(coarse.starts).min() >= _LEAST_SHARED else None
-        if self._columns is None:
-            super().__init__(rows, Halo(coarse.total))
-        else:
-            super().__init__(self._columns.localized(rows), coarse)
+        self._fine, self._extended = fine, fine.extended_rows(rows)
+        self._held: RankHalo | None = None
+        self._ghosts: RankHalo | None = None
+        if np.diff(coarse.starts).min() >= _LEAST_SHARED:
+            self._held = coarse.around(self._extended.indices)
+            self._extended = self._held.localized(self._extended)
+        super().__init__(row_range(self._extended, 0, fine.own), self._held or Halo(coarse.total))
 
     def level_maker(self) -> LevelMaker:
-        return partial(SharedLevel, halo=self._fine, prolongation=self.prolongation, coarse=self._columns)
+        return partial(SharedLevel, halo=self._fine, prolongation=self.prolongation, coarse=self._held)
 
     def coarsened(self, matrix: Sparse) -> Sparse:
         """The first matrix sets the ghosts of the coarse level, so a later one must not couple any further."""
-        own = self._fine.own
-        terms = galerkin(row_range(self._extended, 0, own), row_range(matrix, 0, own), self._extended)
-        if not isinstance(self.coarse, RankHalo):
+        terms = galerkin(self.prolongation, row_range(matrix, 0, self._fine.own), self._extended)
+        if self._held is None:
             return RankSums().added(terms)
-        rows = self.coarse.summed(terms)
-        if not self._has_ghosts:
-            self.coarse, self._has_ghosts = self.coarse.around(rows.indices), True
-        return self.coarse.square(rows)
+        matrix, self._ghosts = assembled(terms, self._held, self._ghosts)
+        self.coarse = self._ghosts
+        return matrix

@@ -6,6 +6,10 @@ For few data that matrix is formed and factored. For many, Woodbury's formula gi
 
 and the coarse Hessian is inverted: by the sparse factors of its KKT matrix if the equation is steady, else as a dense
 matrix. The last resort of few data is the fine mesh itself, by blocks of solves.
+
+What a grid misses is mostly each point's own singularity, which adds to the diagonal of G T Gᵀ as a nugget does to a
+covariance (Matheron 1963). A nugget s counts as so much more weight, for I + (G T Gᵀ + s I) / β is a multiple of
+I + G T Gᵀ / (β + s).
 """
 
 from collections.abc import Callable
@@ -109,6 +113,26 @@ def data_space_inverse(representers: Representers, level: DataSpaceLevel, weight
     return woodbury
 
 
+def nugget(representers: Representers, inverse: WeightedInverse, weight: float) -> float:
+    """How much G T Gᵀ exceeds the coarse grid's, along the preconditioned image of random signs.
+
+    The `inverse` must be exact at this weight. That image lies mostly where G T Gᵀ is small, as CG's slow modes do.
+    """
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(representers.roots))
+    dual = inverse(signs, weight)
+    load = representers.transpose(dual)
+    excess = load @ representers.covariance(load) - weight * (dual @ (signs - dual))
+    return max(float(excess / (dual @ dual)), 0.0)
+
+
+def nearest_weight(wanted: float, weight: float) -> float:
+    """The weight at which an inverse that was made for this `weight` solves, when it is asked for the `wanted` one.
+
+    It is a power of √2 times the first, so that a search seldom needs a new factorization.
+    """
+    return float(weight * sqrt(2.0) ** round(log(wanted / weight, sqrt(2.0))))
+
+
 def _projected(representers: Representers, ratio: float) -> tuple[CoarseSensitivity, Sparse, Array]:
     """The sensitivity and T⁻¹ on a grid that is `ratio` times coarser than the mesh, and where its variables lie."""
     point, objective = representers.point, representers.point.objective
@@ -166,15 +190,15 @@ def _of_gram(gram: Array, weight: float) -> WeightedInverse:
 
 
 def _for_any_weight(matrix: Callable[[float], Array], weight: float) -> WeightedInverse:
-    """Solves with a dense matrix at the nearest power of √2 times the weight, so that a search seldom refactors it."""
+    """Solves with a dense matrix at the `nearest_weight`."""
 
     @lru_cache(maxsize=1)
-    def solver(octaves: int) -> Operator:
-        whole = matrix(weight * sqrt(2.0) ** octaves)
+    def solver(nearest: float) -> Operator:
+        whole = matrix(nearest)
         whole[np.diag_indices_from(whole)] *= 1.0 + 1e-14 * len(whole)
         with threads.blas_threads(threads.count()):
             factor = cho_factor(whole.T, overwrite_a=True, check_finite=False)
         return lambda rhs: cho_solve(factor, rhs, check_finite=False)
 
-    solver(0)
-    return lambda rhs, other: solver(round(log(other / weight, sqrt(2.0))))(rhs)
+    solver(weight)
+    return lambda rhs, other: solver(nearest_weight(other, weight))(rhs)

@@ -25,7 +25,7 @@ from backsolve.errors import InputError, SolveError
 from backsolve.inverse.objective import Objective, Point
 from backsolve.linalg.accuracy import allowing
 from backsolve.methods.cost import Costs
-from backsolve.methods.reduced.coarse_data_space import Representers, data_space_inverse
+from backsolve.methods.reduced.coarse_data_space import Representers, data_space_inverse, nearest_weight, nugget
 from backsolve.methods.reduced.krylov_model import ProjectedModel, WeightedInverse
 from backsolve.methods.reduced.regularizer_preconditioner import RegularizerPreconditioner
 from backsolve.progress import phase
@@ -35,6 +35,7 @@ from backsolve.progress import phase
 _DIRECTION, _IMAGE = 1.0, 0.03
 _LEVEL = 0.01  # the share of T's shift that damps a step in an unknown's level, which nothing else may determine
 _UNAVOIDABLE = 6  # iterations in a step, even with a new preconditioner on a grid that resolves the data
+_MOVED = 4.0  # the change of the weight that calls for a new nugget, which may be off by two without harm
 _DIGITS = 4  # times as many go to the one step of a quadratic objective, which is solved to the end
 
 
@@ -66,7 +67,11 @@ class DataSpaceRun:
         self._usual = 0
         """The iterations that the preconditioner took in the step that it was made for."""
         self._inverse: WeightedInverse | None = None
-        self._made: tuple[Array, float] | None = None
+        self._made: Array | None = None
+        self._shifted = 0.0
+        """The weight that the preconditioner was made for, which includes the nugget of that time."""
+        self._nugget, self._probed = 0.0, 0.0
+        """The last nugget, and the weight that it was found at."""
         self._matrix: Sparse | None = None
         self._last: DualModel | None = None
         """For a quadratic objective, the last step's model, whose subspaces serve the next."""
@@ -92,7 +97,11 @@ class DataSpaceRun:
             nonlocal calls
             calls += 1
             self._renew(representers, at_weight, calls)
-            return residual if self._inverse is None else self._inverse(residual, at_weight)
+            if self._inverse is None:
+                return residual
+            if not self._probed / _MOVED < at_weight < self._probed * _MOVED:
+                self._probe(representers, at_weight)
+            return self._inverse(residual, at_weight + self._nugget)
 
         model = DualModel(point, representers, matrix, precondition, self, offset, weight)
         if point.objective.quadratic and held is None:
@@ -106,9 +115,9 @@ class DataSpaceRun:
         if self.failure or not self._levels:
             return
         level, point = self._levels[self._level], representers.point
-        if self._inverse is not None and self._made is not None:
-            same = self._made[0] is point.variable or point.objective.quadratic
-            fresh = same and (level.any_weight or self._made[1] / 3.0 <= weight <= 3.0 * self._made[1])
+        if self._inverse is not None:
+            same = self._made is point.variable or point.objective.quadratic
+            fresh = same and (level.any_weight or self._shifted / 3.0 <= weight + self._nugget <= 3.0 * self._shifted)
             self._usual += fresh
             if iteration > _UNAVOIDABLE * (_DIGITS if point.objective.quadratic else 1):
                 stale = not fresh and iteration > self._usual
@@ -121,17 +130,28 @@ class DataSpaceRun:
         self._make(representers, weight)
 
     def _make(self, representers: Representers, weight: float) -> None:
-        self._inverse, self._made, self._lost_stale = None, (representers.point.variable, weight), 0.0
-        self._usual = 1
+        self._inverse, self._made, self._lost_stale = None, representers.point.variable, 0.0
+        level, self._usual, self._probed = self._levels[self._level], 1, 0.0
+        self._nugget *= level.ratio > 1.0
+        self._shifted = weight + self._nugget
         try:
-            with phase("Making the preconditioner"):
-                self._inverse = data_space_inverse(representers, self._levels[self._level], weight)
+            with phase("Making the preconditioner"), allowing(_IMAGE * representers.point.noise):
+                self._inverse = data_space_inverse(representers, level, self._shifted)
         except (SolveError, MemoryError, np.linalg.LinAlgError) as error:
             if self._level + 1 == len(self._levels):
                 self.failure = str(error) or "out of memory"
             else:
                 self._level += 1
                 self._make(representers, weight)
+
+    def _probe(self, representers: Representers, weight: float) -> None:
+        """Find the nugget for this weight. A preconditioner for one weight alone gets it when it is next made."""
+        assert self._inverse is not None
+        level, self._probed = self._levels[self._level], weight
+        if level.ratio > 1.0:
+            exact = nearest_weight(weight + self._nugget, self._shifted) if level.any_weight else self._shifted
+            with allowing(_DIRECTION * representers.point.noise):
+                self._nugget = nugget(representers, self._inverse, exact)
 
     def memory(self) -> dict[str, Any]:
         return {"start": self.start, "level": self._level, "lost": self._lost_fresh}

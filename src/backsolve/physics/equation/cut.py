@@ -19,13 +19,14 @@ from backsolve.inverse.model import CoarseSensitivity, Sampling
 from backsolve.limits import free_memory
 from backsolve.linalg.amg.coarsening import submatrix
 from backsolve.linalg.direct.multifrontal import PivotError, Solver
+from backsolve.linalg.shared_matrix import assembled
 from backsolve.linalg.shared_solvers import petsc_is_asked_for, share_unknowns, shared_factors
 from backsolve.mesh.parts import NodePart
 from backsolve.mesh.space import Part
 from backsolve.mesh.subdomain import SummedPart
 from backsolve.parallel import ranks, threads
 from backsolve.parallel.domain_sums import RankSums
-from backsolve.parallel.halo import Halo, RankHalo
+from backsolve.parallel.halo import Halo, RankHalo, row_range
 from backsolve.physics.equation.discretization import DiscreteEquations
 from backsolve.physics.equation.forward import ForwardSolver, SteadyLinearization
 from backsolve.physics.equation.state_solvers import TOLERANCE, StateSolvers
@@ -48,20 +49,19 @@ class SubdomainSolvers(StateSolvers):
 
     @cached_property
     def _halo(self) -> RankHalo:
-        pattern = self._basis.pattern
-        rows = self._own_rows(submatrix(pattern.matrix(pattern.zeros() + 1.0), self.order, np.ones(len(self.order)), 0))
-        return self._rows.around(rows.indices)
+        """The ghosts of any matrix on the pattern."""
+        return assembled(self._terms(self._basis.pattern.zeros() + 1.0), self._rows)[1]
 
     @property
     def _rows(self) -> RankHalo:
         assert isinstance(self.held, RankHalo)
         return self.held
 
-    def _own_rows(self, terms: Sparse) -> Sparse:
-        return self._rows.collected_rows(self._rows.globalized(terms))
+    def _terms(self, values: Array) -> Sparse:
+        return submatrix(self._basis.pattern.matrix(values), self.order, np.ones(len(self.order)), 0.0)
 
     def _summed(self, terms: Sparse) -> tuple[Sparse, Halo]:
-        return self._halo.square(self._own_rows(terms)), self._halo
+        return assembled(terms, self._rows, self._halo)
 
     def __call__(self, values: Array, near: Solver | None = None) -> Solver:
         ranks.agree("a matrix to solve with")
@@ -69,7 +69,7 @@ class SubdomainSolvers(StateSolvers):
 
     def factored(self, values: Array) -> Solver:
         order, own = self.order, self.held.own
-        rows = self._own_rows(submatrix(self._basis.pattern.matrix(values), order, np.ones(len(order)), 0.0))
+        rows = self._halo.globalized(row_range(self._summed(self._terms(values))[0], 0, own))
         trial = abs(rows).sum(axis=1) * np.random.default_rng(0).uniform(0.5, 1.0, own)
         try:
             solver = shared_factors(rows, self._rows, self._whole.positions[self._keys[order[:own]]], TOLERANCE)

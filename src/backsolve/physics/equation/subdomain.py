@@ -46,8 +46,9 @@ class Subdomain:
         self.parts = {name: (part, own) for name, (part, _, own) in parts.items()}
         self.states = (self.unknowns[:, None] * experiments + np.arange(experiments)).ravel()
         last = np.zeros(whole.basis.size, dtype=np.int64)  # an unknown is counted where the last of its cells is
+        numbers = np.arange(len(mesh.cells))
         for corner in whole.basis.unknowns.T:
-            np.maximum.at(last, corner, np.arange(len(corner)))
+            np.maximum.at(last, corner, numbers)
         self.counted = subdomain.number[last[self.unknowns]] >= 0
 
         weak = copy(whole.weak)
