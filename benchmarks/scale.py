@@ -2,6 +2,7 @@
 
 growth   each case on its full mesh, and on one with an eighth of the unknowns
 peers    a log coefficient on 48³ beside release c05ee47, and beside hIPPYlib as benchmarks/hippylib.py installs it
+ranks    the first of the cases on one, two and four ranks of one thread each; run it with the Python of .venv-mpi
 unseen   the default beside other methods, on five problems that its estimate of cost was not drawn from
 
 Each run is a new process, and is timed from after its imports: mesh, forms and solve. A run of over 20 s is made
@@ -41,7 +42,8 @@ def invert(name, cells, file):
     found = {"seconds": seconds, "cost": last.misfit + last.weight * last.regularization, "by": result.reason}
     found |= {"steps": result.iterations, "cg": sum(record.inner_iterations for record in result.history)}
     estimate = getattr(problem.model, "peak_bytes", float)() / 1e6
-    print(json.dumps(found | {"unknowns": len(result.parameter), "estimate": estimate}))
+    if bs.rank() == 0:
+        print(json.dumps(found | {"unknowns": len(result.parameter), "estimate": estimate}))
 
 
 def forward(name, cells):
@@ -148,6 +150,27 @@ def peers(rounds, folder, cells=48):
     print_table(f"On {cells}³", ["", "seconds", "over ours", "steps", "iterations", "cost", "MB"], rows)
 
 
+def on_ranks(name, cells, rounds, folder):
+    """The memory of a run is that of its largest process. Four ranks may share cores, so their time says nothing."""
+    beside, file = Path(sys.executable).with_name("mpiexec"), stored(name, cells, folder)
+    threads = dict.fromkeys(("BACKSOLVE_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+
+    def job(count, size):
+        words = [beside if beside.exists() else "mpiexec", "-n", count, sys.executable, "-m", "benchmarks.scale"]
+        return partial(run, [*words, "--job", "invert", name, size, file], **threads)
+
+    job(2, 30)()  # compiles
+    runs = repeated({count: job(count, cells) for count in (1, 2)}, rounds) | alternate({4: job(4, cells)}, 1)
+    one = runs[1].median
+    rows = (
+        [count, each, one.seconds / each.median.seconds, each.median.megabytes, each.median.megabytes / one.megabytes]
+        + [f"{each.median.found[key]:.8g}" for key in ("steps", "cg", "cost")]
+        for count, each in runs.items()
+    )
+    header = ["ranks", "seconds", "speed-up", "MB", "of one's", "steps", "iterations", "cost"]
+    print_table(f"{name} on {cells}³", header, rows)
+
+
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--job"]:
         {"invert": invert, "forward": forward}[sys.argv[2]](*sys.argv[3:])
@@ -155,12 +178,15 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--cells", type=int, help="along each axis, for the part `ranks`")
     parser.add_argument("parts", nargs="*", default=["growth", "peers", "unseen"])
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         if "growth" in given.parts:
             measure([sys.executable, "-m", "benchmarks.scale", "--job", "forward", "points", 36])  # compiles
             growth(given.cases, given.rounds, Path(scratch))
+        if "ranks" in given.parts:
+            on_ranks(given.cases[0], given.cells or CASES[given.cases[0]].cells, given.rounds, Path(scratch))
         if "peers" in given.parts:
             peers(given.rounds, Path(scratch))
     if "unseen" in given.parts:

@@ -138,7 +138,9 @@ class AutomaticRun:
         fitting = [each for each in candidates(point, self._method.rule) if each.estimate.bytes <= room]
         best = min(fitting, key=lambda each: (each.call != self._call, each.estimate.total))
         return best, NewtonRun(
-            GaussNewton(best.preconditioner, tolerance=self._method.tolerance, search=TrustRegion()), point, accelerated=True
+            GaussNewton(best.preconditioner, tolerance=self._method.tolerance, search=TrustRegion()),
+            point,
+            accelerated=True,
         )
 
     @property
