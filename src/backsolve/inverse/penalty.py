@@ -198,12 +198,19 @@ class Penalty:
         return self._join({name: self._terms[name].exact_hessian(v) for name, v in self._departures(variable).items()})
 
     def definite(self, hessian: PenaltyHessian, share: float = 0.01) -> Sparse:
-        """The Hessian with a little mass, for a gradient penalty does not see constants (Haber 2003, (25)).
+        """The Hessian with a little mass, for a gradient penalty does not see constants (Haber 2003, (25))."""
+        shift = self.shift(hessian, share)
+        return hessian.matrix + sparse.diags_array(shift) if shift.any() else hessian.matrix
+
+    def shift(self, hessian: PenaltyHessian, share: float = 0.01) -> Array:
+        """The diagonal that makes the Hessian `definite`.
 
         A `SquaredTerm` is definite as it is, and with a shift it would no longer be inverted by two solves.
         """
-        parts, blocks = self._space.parts, hessian.blocks.items()
-        return self._join({name: b if name in self.squared else _shifted(b, parts[name], share) for name, b in blocks})
+        whole = np.zeros(self._space.size)
+        for name in hessian.blocks.keys() - self.squared.keys():
+            whole[self._space.slices[name]] = _shift(hessian.blocks[name], self._space.parts[name], share)
+        return whole[self._variables.free]
 
     def _join(self, blocks: dict[str, Sparse]) -> Sparse:
         ordered = [
@@ -215,11 +222,11 @@ class Penalty:
         return whole if len(free) == self._space.size else whole[free][:, free]
 
 
-def _shifted(matrix: Sparse, part: Part, share: float) -> Sparse:
-    """Shift by a `share` of the smallest Rayleigh quotient among the coordinates, which are smooth modes."""
+def _shift(matrix: Sparse, part: Part, share: float) -> Array:
+    """The mass times a `share` of the smallest Rayleigh quotient among the coordinates, which are smooth modes."""
     modes = (part.points - part.volumes @ part.points / part.volumes.sum()).T
     quotients = [x @ (matrix @ x) / (part.volumes @ x**2) for x in modes if np.ptp(x) > 0]
     smallest = min(quotients, default=0.0) if part.gradient is not None else 0.0
     if smallest <= 0.0 and matrix.diagonal().min() <= 0.0:
         smallest = 1.0
-    return matrix + sparse.diags_array(share * smallest * part.volumes)
+    return np.asarray(share * smallest * part.volumes)

@@ -86,9 +86,13 @@ def prolongation_from_grid(
     Leaving out the nodes with no point near keeps the columns independent. Rows are scaled to sum to one.
     """
     kept = nearest_nodes(lines, points) if kept is None else kept
-    matrix = interpolation(lines, points)[:, kept]
-    matrix.data /= np.repeat(matrix.sum(axis=1), np.diff(matrix.indptr))
-    return matrix, kept
+
+    def rows(some: Array) -> Sparse:
+        matrix = interpolation(lines, some)[:, kept]
+        matrix.data /= np.repeat(matrix.sum(axis=1), np.diff(matrix.indptr))
+        return matrix
+
+    return sparse.vstack(threads.each(rows, np.array_split(points, 1 + 8 * len(points) // _PIECE)), format="csr"), kept
 
 
 def galerkin(left: Sparse, matrix: Sparse, right: Sparse) -> Sparse:

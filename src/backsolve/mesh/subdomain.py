@@ -42,31 +42,32 @@ class SummedPart(NodePart):
     So no rank needs the geometry or the sparsity pattern of the whole mesh. To ask for either matrix is collective.
     """
 
-    def __init__(self, whole: NodePart, own: Part, indices: Indices) -> None:
+    def __init__(self, whole: NodePart, own: SubdomainPart, indices: Indices) -> None:
         vars(self).update(vars(whole))
         self._own, self._indices = own, indices.astype(np.int32)
-        self.gradient = _SummedGradient(self)
+        self.gradient = _SummedGradient(whole, own, self._indices)
 
     @property
     def mass(self) -> Sparse:
-        return self._summed(self._own.mass)
-
-    def stiffness(self, weights: Array, directions: Array) -> Sparse:
-        assert self._own.gradient is not None
-        return self._summed(self._own.gradient.stiffness(weights[self._indices], directions))
-
-    def _summed(self, terms: Sparse) -> Sparse:
-        size = len(self.volumes)
-        starts = np.zeros(size + 1, dtype=np.int32)
-        starts[1 + self._indices] = np.diff(terms.indptr)
-        entries = terms.data, self._indices[terms.indices], np.cumsum(starts, dtype=np.int32)
-        return RankSums().added(sparse.csr_array(entries, shape=(size, size)))
+        return _summed(self._own.make_mass(), self._indices, len(self.volumes))
 
 
 class _SummedGradient(NodalGradient):
-    def __init__(self, part: SummedPart) -> None:
-        super().__init__(part.basis, part.rule)
-        self.stiffness = part.stiffness  # type: ignore[method-assign]
+    def __init__(self, whole: NodePart, own: Part, indices: Indices) -> None:
+        super().__init__(whole.basis, whole.rule)
+        self._own, self._indices = own.gradient, indices
+
+    def stiffness(self, weights: Array, directions: Array) -> Sparse:
+        assert self._own is not None
+        return _summed(self._own.stiffness(weights[self._indices], directions), self._indices, len(weights))
+
+
+def _summed(terms: Sparse, indices: Indices, size: int) -> Sparse:
+    """The sum of the ranks' matrices, whose rows and columns are these increasing `indices` among `size`."""
+    starts = np.zeros(size + 1, dtype=np.int32)
+    starts[1 + indices] = np.diff(terms.indptr)
+    entries = terms.data, indices[terms.indices], np.cumsum(starts, dtype=np.int32)
+    return RankSums().added(sparse.csr_array(entries, shape=(size, size)))
 
 
 class MeshSubdomain:

@@ -90,12 +90,11 @@ class RegularizerPreconditioner:
         if self._made[0] is not self._hessian:
             assert self._hessian is not None
             penalty, own = self.objective.penalty, self._hessian.matrix
-            matrix, ones = penalty.definite(self._hessian), np.ones(own.shape[0])
-            mass, more = own @ ones, matrix @ ones
-            self.is_exact = not self._factored and all(
-                more[group].sum() <= 2.0 * mass[group].sum() for group in penalty.groups(regularized=True)
-            )
-            matrix = own if self.is_exact else matrix
+            shift, self.is_exact = penalty.shift(self._hessian), False
+            if not self._factored:
+                mass = own @ np.ones(len(shift))
+                self.is_exact = all(shift[group].sum() <= mass[group].sum() for group in penalty.groups(True))
+            matrix = own if self.is_exact else own + sparse.diags_array(shift)
             if (empty := matrix.diagonal() == 0.0).any():
                 matrix = matrix + sparse.diags_array(1.0 * empty)
             self._made = self._hessian, self._cut_off(with_symmetric_pattern(matrix) if self._factored else matrix)

@@ -3,6 +3,7 @@
 from backsolve.limits import require_memory
 from backsolve.linalg.solver_costs import SolverCost
 from backsolve.mesh.mesh import Mesh
+from backsolve.parallel import ranks
 
 _PYTHON = 1e8  # for the modules and kernels that are yet to be loaded
 _CELL = 120.0  # for a cell's inverse Jacobian, its volume, and the places of its entries in the matrices
@@ -10,6 +11,9 @@ _FIELDS = 330.0  # for an unknown of each experiment, in the forty or so fields 
 _NODE = 900.0  # for the regularizer's matrices and multigrid levels
 _COARSE = 2000.0, 5e8  # for the preconditioner's coarse grid: for each vertex, and what its cost allows at most
 _ENTRY = 36.0  # for an entry of the state's matrix: its pattern, its values and the derivative's, at two iterates
+# Of one process's need, what every rank holds whole, and what is divided. They add up to more than 1, for a rank holds
+# its own cells beside the whole mesh.
+_REPLICATED, _DIVIDED = 0.3, 0.9
 
 
 def least_bytes(mesh: Mesh, degree: int, experiments: int = 1, fields: float = 1.0, matrices: int = 1) -> float:
@@ -31,6 +35,12 @@ def solver_bytes(solver: SolverCost, entries: float, matrices: int) -> float:
     Factors are held twice. Of multigrid, the iterate's is in use while the trial's has no work space yet.
     """
     return matrices * ((1.5 if solver.cycle else 2.0) * solver.bytes + _ENTRY * entries)
+
+
+def share_of_rank() -> float:
+    """The share of a 3D equation's memory that one rank needs, if a launcher has started several that will cut it."""
+    started = ranks.launch()
+    return 1.0 if started is None else _REPLICATED + _DIVIDED / started.size
 
 
 def require_room(needed: float, mesh: Mesh, degree: int, experiments: int = 1, why: str = "") -> None:

@@ -22,7 +22,7 @@ from backsolve.mesh.basis import Basis
 from backsolve.mesh.mesh import Mesh
 from backsolve.mesh.space import Space
 from backsolve.parallel import ranks, threads
-from backsolve.physics.equation.memory import least_bytes, require_room, solver_bytes
+from backsolve.physics.equation.memory import least_bytes, require_room, share_of_rank, solver_bytes
 from backsolve.physics.equation.states import State, States
 from backsolve.physics.equation.transient.time import Time, as_times
 from backsolve.physics.equation.unknowns import BoundaryCondition, Field, History, SourceTerm, Unknown
@@ -181,7 +181,7 @@ class Equation(Picklable):
         self._as_stated = snapshot(partial(dict, **self._statement))
 
     def peak_bytes(self) -> float:
-        """About the most memory that the default method needs for this equation."""
+        """About the most memory that the default method needs for this equation, on each rank."""
         weak, solvers = self._discretization.weak, self._forward.solvers
         degree, fields = weak.basis.element.degree, weak.basis.size / weak.basis.nodal.size
         matrices = max((len(np.unique(each)) for each in weak.by_experiment.values()), default=1)
@@ -189,7 +189,8 @@ class Equation(Picklable):
         if self.mesh.dimension < 3:
             return needed
         matrices = int(self._discretization.groups.max()) + 1
-        return needed + solver_bytes(solvers.estimates[solvers.iterates], weak.basis.size * solvers.row, matrices)
+        needed += solver_bytes(solvers.estimates[solvers.iterates], weak.basis.size * solvers.row, matrices)
+        return needed * share_of_rank() if self._is_cut else needed
 
     def _recipe(self) -> Callable[[], object]:
         return partial(_restate, self.mesh, self._as_stated)
