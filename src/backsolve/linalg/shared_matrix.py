@@ -16,8 +16,8 @@ from backsolve.parallel.halo import RankHalo
 def assembled(terms: Sparse, held: RankHalo, halo: RankHalo | None = None) -> tuple[Sparse, RankHalo]:
     """The matrix between a rank's own rows and their ghosts, in local numbers, and the halo of those ghosts.
 
-    `terms` are this rank's, between the rows that are `held`. A `halo` from an earlier matrix is used again. The ghosts'
-    rows lack the columns that are neither own nor ghosts.
+    `terms` are this rank's, between the rows that are `held`. A `halo` from an earlier matrix is used again. The
+    ghosts' rows lack the columns that are neither own nor ghosts.
     """
     own, received = held.own, held.received_rows(held.globalized(terms[held.own :]))
     border = np.union1d(rows_beyond(terms, own), held.sent)

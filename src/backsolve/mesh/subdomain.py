@@ -100,7 +100,7 @@ class MeshSubdomain:
         rows = self.rows(whole)
         return whole.subset(rows, self.mesh, self.number[whole.cells[rows]])
 
-    def part(self, whole: Part, basis: Basis, state_bases: tuple[Basis, Basis]) -> tuple[Part, Basis, Indices]:
+    def part(self, whole: Part, basis: Basis, state_bases: tuple[Basis, Basis]) -> tuple[SubdomainPart, Basis, Indices]:
         """The restriction of an unknown: its part, its basis, and the global numbers of its values.
 
         `state_bases` are the state's global basis and its restriction, which an unknown on that basis reuses.

@@ -73,7 +73,7 @@ def split_triangles(
     in front fill the row to whole groups. The matrix's indices must be sorted.
     """
     for i in range(len(turns)):
-        first, last = np.int64(starts[i]), _end_within(starts, columns, i, len(turns))
+        first, last = int(np.int64(starts[i])), _end_within(starts, columns, i, len(turns))
         below, above, total = np.int64(lower_starts[i + 1]), np.int64(upper_starts[i + 1]), 0.0
         for step in range(last - first):
             k, back = first + step, last - 1 - step
