@@ -154,6 +154,11 @@ def test_a_column_that_changes_the_meaning_is_refused_with_the_nearest_name(tmp_
         ("electrodes", text_of({"easting": X, "northing": X}), "latitude", 50 + X / 1e5),
         ("electrodes", text_of({"id": range(1, 9), "x": X}), "Station", X[::-1]),
         ("electrodes", text_of({"x": X, "z": HILL}), "Borehole", list("AAAABBBB")),
+        ("electrodes", text_of({"x": X, "z": HILL}), "OBJECTID", [i + 1 for i in ORDER]),
+        ("electrodes", text_of({"x": X}), "lat", 50 + X / 1e5),
+        ("electrodes", text_of({"x": X}), "antenna height", [1.8] * 8),
+        ("interfaces", "depth\n2\n5\n", "thickness", [2, 3]),
+        ("regions", "top,bottom,rho\n0,2,50\n2,6,9\n", "Sw", [0.3, 1]),
         ("wells", text_of(TABLES["wells"]), "r", [0, 13]),
         ("logs", "x,z,rho\n1,-2,30\n1,-3,40\n", "measured depth", [2.1, 3.2]),
         ("regions", "top,lower,upper\n3,5,50\n", "rho_likely", [20]),
@@ -221,10 +226,30 @@ def test_three_columns_without_a_header(read, kind, row, heights):
     assert read(PLACED, **{kind: rows}).electrodes.tolist() == np.column_stack([X, heights]).tolist()
 
 
-@pytest.mark.parametrize("y", [0.75 * X, 5e6 + HILL, 9.0 * (np.arange(8) % 2)], ids=["oblique", "map", "zigzag"])
-def test_level_ground_without_a_header_stays_level(read, y):
-    found = read(NUMBERED, electrodes="".join(f"{a} {b} 0\n" for a, b in zip(X, y, strict=True)))
-    assert found.electrodes.tolist() == np.column_stack([X, y, 0 * X]).tolist()
+@pytest.mark.parametrize(
+    ("x", "y"),
+    [
+        (X, 0.75 * X),
+        (X, 5e6 + HILL),
+        (X, 9.0 * (np.arange(8) % 2)),
+        (X, 1.0 * (np.arange(8) % 2)),
+        (X, np.maximum(X - 10, 0) / 2),
+        (X + 1000, HILL + 2000),
+    ],
+    ids=["oblique", "map", "zigzag", "staggered", "bent", "local grid"],
+)
+def test_level_ground_without_a_header_stays_level(read, x, y):
+    found = read(NUMBERED, electrodes="".join(f"{a} {b} 0\n" for a, b in zip(x, y, strict=True)))
+    assert found.electrodes.tolist() == np.column_stack([x, y, 0 * x]).tolist()
+
+
+def test_a_level_topography_without_a_header_is_no_cliff(read):
+    assert not read(PLACED, topography="".join(f"{0.6 * x} {0.8 * x} 0\n" for x in X)).electrodes[:, -1].any()
+
+
+def test_two_unknown_columns_may_be_the_sides_of_a_layer(tmp_path):
+    with pytest.raises(bs.InputError, match=r"'von'.*did you mean"):
+        outcome(tmp_path, "regions", "von,bis,top,bottom,rho\n4,9,0,2,50\n")
 
 
 def test_terrain_files(read):

@@ -75,17 +75,32 @@ def test_negative_flags_of_e4d(read):
     assert is_the_survey(survey) and survey.buried.tolist() == [False] * 7 + [True] and noted(survey, "metal body")
 
 
-@pytest.mark.parametrize("row", ["{A}, {B}, {M}, {N}, {r}", "{A} {B} {M} {N} {r} {sd}", "{A};{B};{M};{N};{rhoa}"])
+@pytest.mark.parametrize("row", ["{A}, {B}, {M}, {N}, {r}", "{A},{B},{M},{N},{r},{sd}", "{A};{B};{M};{N};{rhoa}"])
 def test_numbers_of_electrodes_are_no_positions(read, row):
     with pytest.raises(bs.InputError, match="add --electrodes TABLE, or --spacing"):
         read(lines(row))
     survey = read(lines(row), electrodes=TABLE)
     assert np.array_equal(places(survey), PLACES)
     assert np.allclose(survey.apparent_resistivity, RHOA) if "rhoa" in row else np.allclose(survey.resistance, R)
-    if ";" in row or "," in row:
-        assert noted(read("about " + lines(row), electrodes=TABLE), "Line 1 is taken as a title")
-    else:
-        assert places(read("Line 1\n" + lines(row))).min() == 1  # UBC's, with electrodes a metre apart
+    assert noted(read("about " + lines(row), electrodes=TABLE), "Line 1 is taken as a title")
+
+
+@pytest.mark.parametrize("title", ["", "Line 1\n"])
+def test_the_simple_form_with_electrodes_a_metre_apart(read, title):
+    text = title + lines("{A} {B} {M} {N} {r} {sd}")
+    survey = read(text)
+    assert survey.electrodes[:, 0].tolist() == [*range(1, 9)] and noted(survey, "If they only number electrodes")
+    assert is_the_survey(read(text, electrodes=TABLE))
+    with pytest.raises(bs.InputError, match="add --electrodes TABLE, or --spacing"):
+        read(lines("{A} 0 {M} {N} {r}"))
+
+
+@pytest.mark.parametrize("frequency", ["f/Hz", "freq_hz", "Frequenz", "Hz", "Frequency (mHz)"])
+@pytest.mark.parametrize(("ip", "kind"), [("M (mV/V)", "chargeability"), ("Phase Angle (mrad)", "phase")])
+def test_other_headers_of_frequency_and_ip(read, frequency, ip, kind):
+    rows = lines("{a},{b},{m},{n},8,{r},30") + lines("{a},{b},{m},{n},2,{r},12")
+    survey = read(f"xa,xb,xm,xn,{frequency},r,{ip}\n{rows}")
+    assert is_the_survey(survey) and survey.ip == pytest.approx(12) and survey.ip_kind == kind
 
 
 def test_headers_of_res2dinv_and_res3dinv(read):

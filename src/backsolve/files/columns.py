@@ -50,9 +50,12 @@ _DOUBTS = "accuracy precision quality confidence error err sd std sigma uncertai
 _ASIDES = (
     f"{_DOUBTS} id no nr number index row sample layer code class type group priority note notes comment comments "
     "remark remarks description date year age resistivity rho conductivity velocity porosity density temperature "
-    "lithology colour color"
+    "lithology colour color thickness dip slope area volume chargeability ip gamma sp salinity moisture vp vs twt "
+    "contact fid objectid rms hrms vrms"
 )
 """Words of a header that says something about a row, and not where it is."""
+_FALSE_FRIENDS = "lat latitude antenna pole rod water"
+"""Words of a header that only looks like a height's: a latitude is no misspelt altitude, nor a water level a z."""
 _ALIKE = 0.78  # of difflib's ratio, which is 0.8 for a slip in five letters and 0.75 for two words of four
 
 
@@ -154,7 +157,7 @@ def _is_aside(header: str) -> bool:
 def _likeness(header: str, name: str) -> float:
     """From 0 to 1, how much a header looks like a column's name, misspelt or among other words."""
     words, hints = words_of(header), [name, *_SYNONYMS.get(name, "").split(), *_HINTS.get(name, "").split()]
-    if set(words) & {*_DOUBTS.split(), "latitude"} - set(hints):  # a latitude is no misspelt altitude
+    if set(words) & {*_DOUBTS.split(), *_FALSE_FRIENDS.split()} - set(hints):
         return 0.0
     ratios = [
         1.0 if sorted(word) == sorted(hint) else SequenceMatcher(None, word, hint).ratio() * (len(hint) > 1)

@@ -15,6 +15,7 @@ from backsolve.files.headers import LENGTHS
 from backsolve.files.points import points_of, read_points
 from backsolve.files.table import Table
 from backsolve.files.text import is_number, number
+from backsolve.files.topography import along_ground
 from backsolve.limits import COORDINATE
 from backsolve.physics.resistivity.survey import halfspace
 from backsolve.physics.resistivity.survey.data import POLE, Survey
@@ -39,7 +40,10 @@ def read_electrodes(path: Path, several_files: bool) -> Table:
 
 
 def _with_stations(table: Table) -> Table:
-    """The table with the column `station`, if it has one. An unknown column that numbers the rows anew is refused."""
+    """The table with the column `station`, if it has one.
+
+    An unknown column that numbers the rows anew is refused, unless no cable would be laid in its order.
+    """
     counts = {header: numbers for header, cells in table.others.items() if (numbers := _counts(cells)) is not None}
     for header, numbers in counts.items():
         words = set(columns.words_of(header)) - {"no", "nr", "num", "number", "nummer", "id", "name"}
@@ -51,7 +55,10 @@ def _with_stations(table: Table) -> Table:
         last = np.array([each[-1] for each in numbers])
         dense = not (last % 1).any() and np.ptp(last) < 1.5 * len(last)
         if dense and len(set(numbers)) == len(numbers) > 2 and numbers != sorted(numbers):
-            raise columns.refusal(table, header, ["label"])
+            points = points_of(table)
+            reordered = points[sorted(range(len(points)), key=numbers.__getitem__)]
+            if along_ground(reordered)[-1] <= 2.0 * along_ground(points)[-1]:  # a shuffle is several times as long
+                raise columns.refusal(table, header, ["label"])
     return table
 
 

@@ -19,6 +19,7 @@ _SPELLINGS = {
     **dict.fromkeys(("om", "ohmmeters", "ohmmetres", "ohmsm"), "ohmm"),
 }
 _KNOWN = {*LENGTHS, *VOLTS, *AMPERES, *OHMS, *OHM_METRES, "s", "min", "h", "d", "%", "°c", "k", "mv/v", "mrad", "ms"}
+_KNOWN |= {"hz", "khz"}
 _BRACKETS = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]")
 _SUFFIX = re.compile(r"(?<=.)(?: in |[/_, ] ?)")
 
@@ -42,7 +43,9 @@ def _meanings(cell: str) -> list[tuple[str, str]]:
     """The names that a header could stand for, each with its unit; the likeliest first."""
     cell = " ".join(cell[:200].split())
     if (bracketed := _BRACKETS.fullmatch(cell)) and key(bracketed[2]) not in ("x", "y", "z"):
-        return [(key(bracketed[1]), bracketed[2].strip()), (key(cell), bracketed[2].strip())]
+        name, unit = key(bracketed[1]), bracketed[2].strip()
+        is_ip = name == "m" and plain_unit(unit) in ("mv/v", "ms", "msec")  # and so not the electrode M
+        return [*[("chargeability", unit)] * is_ip, (name, unit), (key(cell), unit)]
     found = next((gap for gap in _SUFFIX.finditer(cell) if plain_unit(cell[gap.end() :]) in _KNOWN), None)
     if found is None:
         return [(key(cell), "")]

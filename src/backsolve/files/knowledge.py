@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from backsolve.errors import InputError, unknown_name
 from backsolve.files import columns, headers
-from backsolve.files.table import Table, read_table
+from backsolve.files.table import Table, is_numeric, read_table
 from backsolve.physics.resistivity.known.regions import SIDES
 
 TableSource: TypeAlias = str | os.PathLike[str] | Mapping[str, ArrayLike]
@@ -156,7 +156,10 @@ def _of_regions(table: Table, found: dict[str, Any]) -> tuple[str, ...]:
     boxed = ~np.isnan(sides).all(axis=1)
     needed = ["name"] * (not boxed.all())
     if boxed.any() or "name" not in table:
-        needed += ["left", "right", *["top"] * ("zmax" not in table), *["bottom"] * ("zmin" not in table)]
+        # One further column alone is not both sides of a layer, though it may be the second side of a box.
+        if "left" in table or "right" in table or sum(map(is_numeric, table.others.values())) > 1:
+            needed += ["left", "right"]
+        needed += [*["top"] * ("zmax" not in table), *["bottom"] * ("zmin" not in table)]
         needed += ["front", "back"] * ("front" in table or "back" in table)
     bounded = np.isnan(found.get("resistivity", np.nan)).any()
     return columns.account(table, [*SIDES, *["lower", "upper"] * bool(bounded)], needed)

@@ -74,14 +74,26 @@ def _with_likeliest_axes(table: Table, may_be_level: bool) -> Table:
         return table.noting(f"Its columns are taken as a number, x and the height; {remedy}")
     if z.any() or np.abs(y).max() > _HIGHEST:
         return table
-    # A straight line may as well cross level ground at an angle, unless only its x starts from zero.
-    straight = np.abs(y - np.polyval(np.polyfit(x - x[0], y, 1), x - x[0])).max() < 0.01 * np.ptp(y)
-    raised = not np.abs(x).min() and np.abs(y).min() > np.ptp(y)
-    steep = np.abs(np.diff(y) / np.diff(x)).max() > 2.0  # no electrode is planted on a slope of over 63 degrees
-    if may_be_level and (steep or (straight and not raised)):
+    # Most of a profile is less steep than 45 degrees. Only electrodes are worth a table if the ground is level.
+    if np.median(np.abs(np.diff(y) / np.diff(x))) > 1.0 or (may_be_level and _is_map(x, y)):
         return table.noting(f"Its columns are taken as x, y and a height of zero; {remedy}")
     table = table.with_texts("z", second).with_texts("y", third)
     return table.noting(f"Its columns are taken as x, the height and zeros; {remedy}")
+
+
+def _is_map(x: Array, y: Array) -> bool:
+    """Whether electrodes are likelier to lie so on level ground than on a profile whose heights are y."""
+    slopes, raised = np.diff(y) / np.diff(x), np.abs(y).min() > np.ptp(y)
+    if np.abs(slopes).max() > 2.0:  # no electrode is planted on a slope of over 63 degrees
+        return True
+    if raised and not np.abs(x).min():  # a profile's distance starts from zero, and its heights do not
+        return False
+    straight = np.abs(y - np.polyval(np.polyfit(x - x[0], y, 1), x - x[0])).max() < 0.01 * np.ptp(y)
+    turns = np.abs(np.diff(slopes)) > 0.05 * np.ptp(slopes)
+    bent = len(x) > 5 and turns.sum() <= 2  # two straight legs, whose corner may fall between electrodes
+    staggered = len(x) > 3 and np.array_equal(y[2:], y[:-2])
+    local_grid = raised and np.abs(x).min() > 5.0 * np.ptp(x)  # both axes start far from the line
+    return bool(straight or bent or staggered or local_grid)
 
 
 def _is_monotonic(values: Array) -> bool:

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from backsolve.arrays import Array
 from backsolve.errors import InputError
 from backsolve.files.consistency import reconcile
 from backsolve.files.electrodes import from_table, read_electrodes, table_of_each, with_spacing

@@ -118,6 +118,10 @@ def read(source: Source) -> Parsed:
             notes += (
                 "The columns are taken as UBC's simple form: x of A, B, M and N, a value, and perhaps its error.",
             )
+            if np.unique(table[:, :4])[:3].tolist() in ([0, 1, 2], [1, 2, 3]):
+                notes += (
+                    "The positions are 1 m apart. If they only number electrodes, give --spacing or --electrodes.",
+                )
     places, rest = table[:, : 4 * axes].reshape(-1, 4, axes), table[:, 4 * axes :].T
     poles = np.zeros((len(places), 4), dtype=bool)
     poles[:, 1::2] = (places[:, ::2] == places[:, 1::2]).all(axis=2)

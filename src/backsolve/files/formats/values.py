@@ -20,7 +20,7 @@ TOLERANCE = 0.01
 _MOST_CURRENT = 10.0  # in amperes; few transmitters give more
 FRACTIONS = {"%": 0.01, "1": 1.0, "tenths%": 0.001}
 UNITS = {"r": OHMS, "u": VOLTS | {"v/a": 1.0, "mv/a": 1e-3}, "i": AMPERES, "rhoa": OHM_METRES, "k": LENGTHS, "sd": OHMS}
-UNITS |= {"stacking_err": FRACTIONS, "frequency": {"hz": 1.0, "khz": 1e3}}
+UNITS |= {"stacking_err": FRACTIONS, "frequency": {"hz": 1.0, "khz": 1e3, "mhz": 1e-3}}
 WINDOWS = [f"ip{number}" for number in range(1, 41)]
 NAMES = [*UNITS, "res", "err", "ip", *IP_KINDS, "ip_err", *WINDOWS, "valid"]
 """The columns that `from_columns` takes."""
@@ -30,14 +30,14 @@ ALIASES = {
     **dict.fromkeys(("rho", "ρa", "ρ", "ra", "rhos", "app r", "app res", "rho app", "app rho", "resistivity"), "rhoa"),
     **dict.fromkeys(("apparent resistivity", "app resistivity", "rho apparent", "apparent rho", "roa"), "rhoa"),
     **dict.fromkeys(("resistivity apparent", "res app", "apparent res", "ro app", "app resist", "pa"), "rhoa"),
-    **dict.fromkeys(("f", "freq"), "frequency"),
+    **dict.fromkeys(("f", "freq", "Hz", "frequenz", "fréquence", "frequence", "frecuencia", "frequenza"), "frequency"),
     **dict.fromkeys(("std", "standard deviation"), "sd"),
     **dict.fromkeys(("stacking error", "dev", "var"), "stacking_err"),
     **dict.fromkeys(("cha", "charg", "apparent chargeability"), "chargeability"),
     **dict.fromkeys(("ip error", "ip sd", "phase error", "chargeability error"), "ip_err"),
     "current": "i",
     "error": "err",
-    "phi": "phase",
+    **dict.fromkeys(("phi", "phase angle", "phase shift"), "phase"),
     "pfe": "frequency effect",
     "geometric factor": "k",
 }
