@@ -157,6 +157,7 @@ def test_a_column_that_changes_the_meaning_is_refused_with_the_nearest_name(tmp_
         ("electrodes", text_of({"x": X, "z": HILL}), "OBJECTID", [i + 1 for i in ORDER]),
         ("electrodes", text_of({"x": X}), "lat", 50 + X / 1e5),
         ("electrodes", text_of({"x": X}), "antenna height", [1.8] * 8),
+        ("interfaces", "x,depth\n0,2\n9,5\n20,4\n", "formation", ["till", "chalk", "marl"]),
         ("interfaces", "depth\n2\n5\n", "thickness", [2, 3]),
         ("regions", "top,bottom,rho\n0,2,50\n2,6,9\n", "Sw", [0.3, 1]),
         ("wells", text_of(TABLES["wells"]), "r", [0, 13]),
@@ -380,3 +381,10 @@ def test_notes_reach_the_terminal_and_the_report(command, tmp_path, slope):
     report = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     for column in ("crew", "vegetation", "picked_by", "gamma", "porosity"):
         assert f"not used: {column}." in said and f"not used: {column}." in report
+
+
+def test_errors_under_another_name_are_only_noted_if_the_weight_is_given(tmp_path):
+    (tmp_path / "table.csv").write_text("x,y,value,error,experiment\n0.2,0.5,1,0.1,1\n0.6,0.4,2,0.3,2\n")
+    (tmp_path / "case.toml").write_text(EQUATION + "solve.weight = 1.0\n")
+    job = read_case(tmp_path / "case.toml")
+    assert "not used: error." in " ".join(job.present(bs.solve(job.problem, max_iterations=1)).notes)

@@ -209,7 +209,11 @@ def _read(
             errors.append(error)
     else:
         raise max(errors, key=lambda error: ("the header has no column" not in str(error), "did you" in str(error)))
-    table = columns.with_synonyms(table, [name for name in names if name != "z" or "depth" not in table])
+    table = columns.with_synonyms(table, [n for n in names if n != "name" and (n != "z" or "depth" not in table)])
+    # A formation that differs from each point to the next describes the points, and does not group them.
+    named = columns.with_synonyms(table, ["name"])
+    if "name" in named and ("x" not in table or len(set(filter(None, named.texts("name")))) < len(table)):
+        table = named
     found: dict[str, Any] = {"name": tuple(table.texts("name"))} if "name" in table else {}
     for name in (name for name in names if name in table and name != "name"):
         units = headers.OHM_METRES if name in _VALUES else {"%": 0.01} if name == "error" else headers.LENGTHS
