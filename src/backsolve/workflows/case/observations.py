@@ -35,7 +35,7 @@ def read_observations(case: CaseTable, section: CaseTable, model: Equation) -> t
     time_name = [] if model.times is None else ["t"]
     aliases = _ALIASES | ({"time": "t"} if time_name else {}) | ({"imaginary": "imag"} if state.complex else {})
     table = read_table(section.file("file"), [*axes, *time_name, *names], ["sd", "experiment"], aliases=aliases)
-    matter = ["sd"] * ("sd" not in section and _needs_errors(case))
+    matter = ["sd"] * ("sd" not in section and "weight" not in case.table("solve"))
     notes = [*columns.account(table, matter, needed=["experiment"] * (model.experiments > 1))]
     notes += columns.unit_notes(table, LENGTHS | SECONDS | {"%": 0.01})
     if "sd" in section and "sd" in table:
