@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from backsolve.errors import InputError, unknown_name
 from backsolve.files import columns, headers
-from backsolve.files.table import Table, read_table
+from backsolve.files.table import Table, is_numeric, read_table
 from backsolve.physics.resistivity.known.regions import SIDES
 
 TableSource: TypeAlias = str | os.PathLike[str] | Mapping[str, ArrayLike]
@@ -156,7 +156,10 @@ def _of_regions(table: Table, found: dict[str, Any]) -> tuple[str, ...]:
     boxed = ~np.isnan(sides).all(axis=1)
     needed = ["name"] * (not boxed.all())
     if boxed.any() or "name" not in table:
-        needed += ["left", "right", *["top"] * ("zmax" not in table), *["bottom"] * ("zmin" not in table)]
+        # One further column alone is not both sides of a layer, though it may be the second side of a box.
+        if "left" in table or "right" in table or sum(map(is_numeric, table.others.values())) > 1:
+            needed += ["left", "right"]
+        needed += [*["top"] * ("zmax" not in table), *["bottom"] * ("zmin" not in table)]
         needed += ["front", "back"] * ("front" in table or "back" in table)
     bounded = np.isnan(found.get("resistivity", np.nan)).any()
     return columns.account(table, [*SIDES, *["lower", "upper"] * bool(bounded)], needed)
@@ -206,7 +209,11 @@ def _read(
             errors.append(error)
     else:
         raise max(errors, key=lambda error: ("the header has no column" not in str(error), "did you" in str(error)))
-    table = columns.with_synonyms(table, [name for name in names if name != "z" or "depth" not in table])
+    table = columns.with_synonyms(table, [n for n in names if n != "name" and (n != "z" or "depth" not in table)])
+    # A formation that differs from each point to the next describes the points, and does not group them.
+    named = columns.with_synonyms(table, ["name"])
+    if "name" in named and ("x" not in table or len(set(filter(None, named.texts("name")))) < len(table)):
+        table = named
     found: dict[str, Any] = {"name": tuple(table.texts("name"))} if "name" in table else {}
     for name in (name for name in names if name in table and name != "name"):
         units = headers.OHM_METRES if name in _VALUES else {"%": 0.01} if name == "error" else headers.LENGTHS
