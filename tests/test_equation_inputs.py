@@ -1,5 +1,7 @@
 """What a user writes in an equation means what it would mean on numbers, or is refused."""
 
+import copy
+
 import numpy as np
 import pytest
 import sympy
@@ -39,6 +41,7 @@ def at_points(quantity, **known):
         (lambda rock: bs.where(rock > 0, 5, 1) == 5, [0, 1, 1]),
         (lambda rock: (rock * np.array([1, 2]))[1] == 2, [0, 1, 0]),
         (lambda rock: (rock == np.array([1, 2]))[1], [0, 0, 1]),
+        (lambda rock: rock != np.inf, [1, 1, 1]),
         (lambda rock: rock + 1j == 1 + 1j, [0, 1, 0]),
     ],
 )
@@ -56,6 +59,32 @@ def test_equality_of_vectors_of_nodal_values_and_in_formulas():
     formula = Formula("m * ((rock == 1) + 2 * (0 != rock) + 4 * (2 == rock or not rock))", 2, ["m", "rock"])
     assert at_points(formula).tolist() == [4, 3, 6]
     assert Formula("x == 0.3 and y != 1", 2)(np.array([[0.1 + 0.2, 0.3, 0.4], [0, 1, 0]])).tolist() == [1, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("law", "expected"),
+    [
+        (lambda k: sympy.Piecewise((k, k > 1), (7, k == 0), (3, True)), [7, 3, 2]),
+        (lambda k: sympy.Piecewise((k, (sympy.exp(k) > 2) & (k < 2)), (3, True)), [3, 1, 3]),
+        (lambda k: sympy.integrate(3 * k**2, k), [0, 1, 8]),
+        (lambda k: sympy.series(sympy.exp(k), k, 0, 3).removeO(), [1, 2.5, 5]),
+        (lambda k: sympy.Poly(k**2 + 1, k).as_expr(), [1, 2, 5]),
+        (lambda k: sympy.interpolate([(0, 4), (1, 2), (2, 6)], k), [4, 2, 6]),
+        (lambda k: sympy.interpolating_spline(1, k, [-1, 1, 3], [0, 2, 8]), [1, 2, 5]),
+        (lambda k: (k**2).subs({k: k + 1}), [1, 4, 9]),
+        (lambda k: (sympy.cos if isinstance(k, sympy.Basic) else np.cos)(np.pi * k), [1, -1, 1]),
+        (lambda k: k if isinstance(k, sympy.Expr) else 0, [0, 1, 2]),
+        (lambda k: divmod(k, 2)[1], [0, 1, 0]),
+        (lambda k: k * float(bs.exp(0 * k)), [0, 1, 2]),
+        (lambda k: copy.deepcopy(k) == 1, [0, 1, 0]),
+    ],
+)
+def test_sympy_takes_the_arguments_for_its_own_symbols(law, expected):
+    np.testing.assert_allclose(at_points(lambda m, rock: m * law(rock)), expected, atol=1e-12)
+
+
+def test_a_constant_array_has_no_order_to_mistake():
+    np.testing.assert_allclose(layered(None).solve(np.full((7, 5), 2.0)), layered(None).solve(2.0))
 
 
 def test_a_branch_on_a_label_is_inverted_rightly():
@@ -120,7 +149,7 @@ def test_arrays_on_cells_and_on_quadratic_nodes():
     with pytest.raises(bs.InputError, match=r"shape \(4, 6\); give its transpose"):
         bs.Equation(GRID, lambda grad_u, m: m * grad_u, dirichlet=0.0, unknown=bs.Zones(ROCK.reshape(4, 6).T))
     with pytest.raises(bs.InputError, match="not numbered row by row"):
-        bs.Equation(GRID, lambda grad_u, m: m * grad_u, source=np.ones((9, 13)), dirichlet=0.0, degree=2)
+        bs.Equation(GRID, lambda grad_u, m: m * grad_u, source=np.eye(9, 13), dirichlet=0.0, degree=2)
 
 
 def twice_the_misfit(equation, where, values, quantity):

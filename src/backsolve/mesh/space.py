@@ -200,9 +200,9 @@ def call_on(function: Any, points: Array, what: str) -> Any:
 
 
 def flattened(values: Any, points: Array, what: str) -> Any:
-    """An array in the order of the points. If they are a grid's, its axes must be the grid's too, in their order."""
+    """An array in the order of the points. If they are a grid's and it varies, it must have the grid's axes."""
     shape = tuple(size for size in np.shape(values) if size > 1)
-    if len(shape) > 1 and np.size(values) == len(points):
+    if len(shape) > 1 and np.size(values) == len(points) and (np.ravel(values) != np.ravel(values)[0]).any():
         close = 1e-9 * np.ptp(points, axis=0)  # far above rounding, and far below any cell's share of an axis
         close += 1e-14 * np.abs(points).max(axis=0)
         counts = 1 + (np.diff(np.sort(points, axis=0), axis=0) > close).sum(axis=0)

@@ -1,10 +1,13 @@
 """What a user's pointwise function is called with: SymPy's expressions, with the comparisons of numbers.
 
 SymPy's own `==` compares the form of two expressions, and takes any symbol for true. A branch on either would be
-decided once, in silence, for all points.
+decided once, in silence, for all points. SymPy's functions rely on just that, so to them a tracer answers as its
+expression does.
 """
 
+import dis
 import operator
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +16,13 @@ import sympy
 
 from backsolve.errors import InputError
 from backsolve.physics.equation.functions import ROUNDING
+
+_MAKES_DICTIONARY = dis.opmap["BUILD_MAP"], dis.opmap["MAP_ADD"]
+
+
+def _asked_by_sympy() -> bool:
+    """Whether SymPy's code has called the function that calls this one."""
+    return str(sys._getframe(2).f_globals.get("__name__")).startswith("sympy.")
 
 
 def plain(value: Any) -> Any:
@@ -34,7 +44,7 @@ def traced(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         kind = type(value) if isinstance(value, Tracers) else Tracers
         return np.asarray(np.frompyfunc(traced, 1, 1)(value)).view(kind)
-    return Tracer(value) if isinstance(value, sympy.Basic) else value
+    return Tracer(plain(value)) if isinstance(value, sympy.Basic) else value
 
 
 def as_number(expression: Any) -> Any:
@@ -50,7 +60,8 @@ def as_condition(expression: Any) -> Any:
 
 
 def _equal(first: Any, second: Any) -> Any:
-    difference = first - second
+    if (difference := first - second).has(sympy.oo, -sympy.oo, sympy.nan):
+        return sympy.sympify(first == second)
     return abs(difference) <= ROUNDING * sum(map(abs, sympy.Add.make_args(difference)))
 
 
@@ -71,6 +82,9 @@ def _binary(operation: Callable[[Any, Any], Any], kind: Callable[[Any], Any] = a
     return method, lambda second, first: method(first, second)
 
 
+_EQUAL, _UNEQUAL = _binary(_equal)[0], _binary(lambda first, second: ~_equal(first, second))[0]
+
+
 class Tracer:
     """One value in a pointwise function. Its operators build an `expression`, and Python cannot branch on it."""
 
@@ -83,16 +97,40 @@ class Tracer:
         return self.expression
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
+        if name.startswith("_") and name != "_diff_wrt":  # by which SymPy knows a variable
             raise AttributeError(name)
         found = getattr(self.expression, name)
         return lifted(found) if callable(found) else found
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """To `isinstance` it is its expression. SymPy has to convert a value, but checks a condition before it does."""
+        return Tracer if _asked_by_sympy() and isinstance(self.expression, sympy.Expr) else type(self.expression)
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return Tracer, (self.expression,)
+
+    def __eq__(self, other: Any) -> Any:
+        return self.expression == plain(other) if _asked_by_sympy() else _EQUAL(self, other)
+
+    def __ne__(self, other: Any) -> Any:
+        return self.expression != plain(other) if _asked_by_sympy() else _UNEQUAL(self, other)
+
+    def __hash__(self) -> int:
+        """It may be a key, as for `subs`. But a search for it among numbers would find nothing, and say nothing."""
+        caller = sys._getframe(1)
+        if not (_asked_by_sympy() or caller.f_code.co_code[caller.f_lasti] in _MAKES_DICTIONARY):
+            raise TypeError("a symbol cannot be looked up in a set, a dictionary or a cache")
+        return hash(self.expression)
+
+    def __float__(self) -> float:
+        return float(self.expression)
 
     def __repr__(self) -> str:
         return str(self.expression)
 
     def __bool__(self) -> bool:
-        if self.expression.free_symbols:
+        if self.expression.free_symbols and not _asked_by_sympy():
             raise InputError(
                 "it is called once, with symbols, so Python's `if`, `and`, `or`, `not`, `in`, `min` and `max`, and"
                 " NumPy's `where`, cannot choose point by point. Use backsolve's where(condition, a, b), and join"
@@ -112,9 +150,9 @@ class Tracer:
     __xor__, __rxor__ = _binary(operator.xor, lambda each: each)
     __lt__, __gt__ = _binary(operator.lt)
     __le__, __ge__ = _binary(operator.le)
-    __eq__ = _binary(_equal)[0]
-    __ne__ = _binary(lambda first, second: ~_equal(first, second))[0]
-    __hash__ = None  # type: ignore[assignment]  # a set or a dictionary would not find it, and say nothing
+
+    def __divmod__(self, other: Any) -> tuple[Any, Any]:
+        return self // other, self % other
 
     def __neg__(self) -> "Tracer":
         return Tracer(-as_number(self.expression))
@@ -137,4 +175,4 @@ class Tracers(np.ndarray):
 
     __lt__, __gt__ = _binary(operator.lt)[0], _binary(operator.gt)[0]
     __le__, __ge__ = _binary(operator.le)[0], _binary(operator.ge)[0]
-    __eq__, __ne__ = Tracer.__eq__, Tracer.__ne__
+    __eq__, __ne__ = _EQUAL, _UNEQUAL
