@@ -207,6 +207,22 @@ def test_a_resumed_solve_takes_the_same_steps(tmp_path, model, size, method):
     np.testing.assert_allclose(resumed.parameter, whole.parameter, rtol=1e-8)
 
 
+@pytest.mark.parametrize("rate", [-0.85, 0.8])
+def test_steps_that_creep_are_corrected_and_resume(tmp_path, rate):
+    """The residuals x + 1 and λx² + x − 1 are least at 0, where Gauss-Newton's error falls by λ (Fletcher 1987)."""
+    model = bs.Simulator(
+        lambda x: np.array([x[0], rate * x[0] ** 2 + x[0]]),
+        np.ones(1),
+        lambda x: np.array([[1], [2 * rate * x[0] + 1]]),
+    )
+    problem, keeper = bs.Problem(model, bs.Observations(None, [-1.0, 1.0], 1.0)), Keeper(tmp_path / "memory.npz", 5)
+    plain, whole = bs.solve(problem, bs.GaussNewton()), bs.solve(problem)
+    assert whole.status == "converged" and abs(whole.parameter[0]) < 1e-3 and whole.iterations < plain.iterations / 2
+    with pytest.raises(Stopped):
+        bs.solve(problem, progress=keeper)
+    assert [r.misfit for r in bs.solve(problem, progress=keeper).history] == [r.misfit for r in whole.history]
+
+
 @pytest.mark.parametrize("currents", [1, 2])
 def test_a_level_that_neither_data_nor_regularizer_see_stays_where_it_starts(currents):
     """With Dirichlet values alone, a conductivity and its multiples give the same field."""

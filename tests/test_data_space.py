@@ -10,6 +10,7 @@ import backsolve as bs
 from backsolve.inverse.objective import Objective
 from backsolve.linalg import positive_definite
 from backsolve.methods.cost import Costs, DataSpaceLevel
+from backsolve.methods.reduced import data_space
 from backsolve.methods.reduced.coarse_data_space import Representers, data_space_inverse
 from backsolve.methods.reduced.regularizer_preconditioner import RegularizerPreconditioner
 
@@ -148,6 +149,15 @@ def test_a_poor_grid_gives_way_to_a_finer_one(monkeypatch):
         monkeypatch.setattr(Costs, "data_space_levels", lambda _, levels=levels: levels)
         found.append(sum(counts(bs.solve(problem, METHOD, weight=1.0))))
     assert found[1] < found[0] / 2
+
+
+def test_the_nugget_saves_a_third_of_the_iterations_on_a_coarse_grid(monkeypatch):
+    problem, found = posed(coefficient, bs.H1(), 12, 300, share=0.002), []
+    monkeypatch.setattr(Costs, "data_space_levels", lambda _: [DataSpaceLevel(3.0, "data", 1.0, 0.0)])
+    for nugget in (data_space.nugget, lambda *_: 0.0):
+        monkeypatch.setattr(data_space, "nugget", nugget)
+        found.append(sum(counts(bs.solve(problem, METHOD, weight=1.0, max_iterations=3))))
+    assert found[0] < 2 / 3 * found[1]
 
 
 def test_a_run_resumes(tmp_path):

@@ -152,12 +152,25 @@ def test_an_indefinite_equation_falls_back_and_says_so(monkeypatch):
 
     factored = make().predict(0.1, POINTS)
     monkeypatch.setattr(state_solvers, "prefers_multigrid", lambda *_: True)
-    np.testing.assert_allclose(make().predict(0.1, POINTS), factored, rtol=1e-9)
+    with pytest.warns(UserWarning, match="was factored"):
+        np.testing.assert_allclose(make().predict(0.1, POINTS), factored, rtol=1e-9)
     result = bs.solve(bs.Problem(make(), bs.Observations(POINTS, factored, 1.0), bs.H1()), weight=1.0)
     assert any("was factored" in note and "did not converge" in note for note in result.notes)
     monkeypatch.setattr(state_solvers.IterativeSolver, "_factors_fit", False)
     with pytest.raises(bs.SolveError, match=r"multigrid cannot solve .* factors would need"):
         make().solve()
+
+
+def test_a_transient_equation_says_that_it_was_factored(monkeypatch):
+    def make(**more):
+        return bs.Equation(cube(5), diffusion, source=1.0, dirichlet=0.0, **more)
+
+    monkeypatch.setattr(state_solvers, "prefers_multigrid", lambda *_: True)
+    growing = make(reaction=lambda u: -4000.0 * u, time=bs.Time(2, 0.2))
+    data = bs.Observations(POINTS, np.zeros((1, len(POINTS))), 1.0, times=[0.2])
+    assert any("was factored" in note for note in bs.solve(bs.Problem(growing, data, bs.H1()), weight=1.0).notes)
+    with pytest.warns(UserWarning, match="multigrid does not take a content"):
+        make(time=bs.Time(2, 0.2, content=lambda u: u + u**3)).solve()
 
 
 def test_a_far_guess_costs_no_accuracy(solvers):

@@ -126,6 +126,14 @@ def refusals():
     return ranks.allgather(found)
 
 
+def apart():
+    """The plain objective at a different point on each rank."""
+    with taken_for_large():
+        equation = bs.Equation(cube(6), diffusion, source=1.0, **ENDS)
+        objective = bs.objective(bs.Problem(equation, bs.Observations(POINTS, POINTS[:, 2], 0.1), bs.H1()), weight=1.0)
+        return {"values": ranks.allgather(objective.value(objective.start + bs.rank()))}
+
+
 if __name__ == "__main__":
     import warnings
 
@@ -134,6 +142,6 @@ if __name__ == "__main__":
     if len(names) < len(sys.argv[1:]):
         sys.modules["petsc4py"] = None
     for name, _, how in (each.partition(":") for each in names):
-        report = {"messages": refusals()} if name == "refusals" else compare(name, how)
+        report = {"messages": refusals()} if name == "refusals" else apart() if name == "apart" else compare(name, how)
         if bs.rank() == 0:
             print(json.dumps(report | {"name": name, "PETSc": shared_solvers.PETScSolver._made}), flush=True)

@@ -51,3 +51,8 @@ def test_the_options_of_petsc_choose_the_solver(mpiexec):
         assert found["error"] < 1e-7 and found["PETSc"] and found["iterations"][0] == 0, found
     failed = mpiexec(2, CASES, "boxes", check=False, PETSC_OPTIONS=f"{options} -state_ksp_max_it 2")
     assert failed.returncode and "PETSc did not solve the equation" in failed.stderr
+
+
+def test_each_rank_may_evaluate_a_plain_objective_at_its_own_point(mpiexec):
+    first, second = reports(mpiexec, 2, "apart")["apart"]["values"]
+    assert 0.0 < second < first  # the source matters less where the coefficient is larger

@@ -33,7 +33,8 @@ class PlainObjective(Picklable):
     def __init__(self, problem: Problem, weight: float | None) -> None:
         from scipy.optimize import Bounds  # it is slow to import, and a survey has no use for it
 
-        self._objective = inner = Objective(problem)
+        # Each rank may evaluate an equation with one experiment where it likes, so its domain is not cut.
+        self._objective = inner = Objective(problem, distributed=getattr(problem.model, "experiments", None) != 1)
         if inner.penalty.families:
             raise InputError("a learned prior is no fixed objective; give a Matern with the lengths that solve found")
         if weight is None and inner.penalty and not inner.penalty.proper:
