@@ -92,8 +92,9 @@ def ours(kind: str, cells: str, file: str) -> None:
     print(json.dumps({"seconds": seconds, "cost": last.misfit + last.regularization, "by": result.reason} | counts))
 
 
-def run(command: list[object], **environment: str) -> Measured:
-    whole = measure(command, **environment)
+def run(command: list[object], limit: float = 1e6, **environment: str) -> Measured:
+    if (whole := measure(command, limit, **environment)).failure:
+        return whole
     found = json.loads(whole.output.splitlines()[-1])
     return replace(whole, seconds=found["seconds"], found=found | {"MB": whole.megabytes})
 

@@ -115,7 +115,7 @@ def growth(names, rounds, folder):
     print_table("Growth", [*header, "forward, s", "in forward solves", "of the bandwidth", "chosen"], rows())
 
 
-def peers(rounds, folder, cells=48):
+def peers(rounds, folder, limit, cells=48):
     release = folder / "release"
     release.mkdir()
     archive = subprocess.run(["git", "archive", RELEASE, "src"], cwd=ROOT, capture_output=True, check=True).stdout
@@ -124,7 +124,7 @@ def peers(rounds, folder, cells=48):
     ranks = ["mpiexec", "-n", 2, *["--allow-run-as-root"] * (os.geteuid() == 0)]
 
     def theirs(size):
-        file, one = stored("points", size, folder), partial(partial, run, OMP_NUM_THREADS="1")
+        file, one = stored("points", size, folder), partial(partial, run, limit=limit, OMP_NUM_THREADS="1")
         return {
             "hIPPYlib, factors": one([*script, "coefficient", size, file]),
             "hIPPYlib, multigrid": one([*script, "multigrid", size, file]),
@@ -179,6 +179,7 @@ if __name__ == "__main__":
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--cells", type=int, help="along each axis, for the part `ranks`")
+    parser.add_argument("--limit", type=float, default=1e6, help="the seconds after which hIPPYlib is stopped")
     parser.add_argument("parts", nargs="*", default=["growth", "peers", "unseen"])
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
@@ -188,7 +189,7 @@ if __name__ == "__main__":
         if "ranks" in given.parts:
             on_ranks(given.cases[0], given.cells or CASES[given.cases[0]].cells, given.rounds, Path(scratch))
         if "peers" in given.parts:
-            peers(given.rounds, Path(scratch))
+            peers(given.rounds, Path(scratch), given.limit)
     if "unseen" in given.parts:
         from benchmarks.unseen import LARGE, table
 
