@@ -41,6 +41,14 @@ class SourceProblem:
     points: Array
     """The coordinates of the state's nodes."""
 
+    @classmethod
+    def steady(
+        cls, operator: Sparse, source: Sparse, observation_hessian: Sparse, positions: Array, points: Array
+    ) -> "SourceProblem":
+        """The problem A u = B δm. `positions` are the nodes' coordinates for nested dissection."""
+        equations, one = SpaceTimeOperator([0.0 * operator], [operator], np.zeros((1, 1)), positions), np.ones(1)
+        return cls(equations, one, [source], one, observation_hessian, one, points)
+
     @cached_property
     def _sources(self) -> Sparse | None:
         """All g B, one above the other, unless B is the same at every step."""

@@ -14,7 +14,6 @@ from backsolve.arrays import Array, Indices, Sparse
 from backsolve.inverse.source_problem import MOST_COUPLED, SourceProblem
 from backsolve.linalg.direct.multifrontal import Solver, factored
 from backsolve.linalg.grid_transfer import galerkin, prolongation_of_fields
-from backsolve.linalg.space_time import SpaceTimeOperator
 from backsolve.parallel.domain_sums import DomainSums
 from backsolve.physics.equation.discretization import Discretization
 from backsolve.physics.equation.forward import ExperimentSolvers
@@ -131,6 +130,5 @@ class ProjectedEquation:
         operator = sum(
             sparse.kron(self._matrices[g], unit, format="csr") for g, unit in zip(groups, units, strict=True)
         )
-        positions, one = self._positions.repeat(count, axis=0), np.ones(1)
-        equations = SpaceTimeOperator([0.0 * operator], [operator], np.zeros((1, 1)), positions)
-        return SourceProblem(equations, one, [-self._steps[0][1][0][1]], one, normal, one, positions)
+        positions = self._positions.repeat(count, axis=0)
+        return SourceProblem.steady(operator, -self._steps[0][1][0][1], normal, positions, positions)

@@ -62,10 +62,9 @@ def _as_one_experiment(
         return None
     free = np.flatnonzero(~discretization.weak.fixed.repeat(count))
     operator, observed = response.equations.state_jacobian[free][:, free], sampling.matrix[:, free]
-    equations = SpaceTimeOperator([0.0 * operator], [operator], np.zeros((1, 1)), basis.positions[free // count])
-    hessian, one = (observed.T @ sparse.diags_array(gauss_newton_weights) @ observed).tocsr(), np.ones(1)
+    hessian = (observed.T @ sparse.diags_array(gauss_newton_weights) @ observed).tocsr()
     source = -response.equations.parameter_jacobian[free]
-    return SourceProblem(equations, one, [source], one, hessian, one, basis.points[free // count])
+    return SourceProblem.steady(operator, source, hessian, basis.positions[free // count], basis.points[free // count])
 
 
 def _observation_hessian(
