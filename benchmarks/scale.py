@@ -136,6 +136,7 @@ def peers(rounds, folder, limit, cells=48):
         return {"backsolve": ours(*job), f"release {RELEASE}": ours(*job, PYTHONPATH=str(release / "src"))}
 
     alternate(theirs(4) | mine(30), 1)  # every side compiles and caches what it needs
+    mine(cells)["backsolve"]()  # a large mesh takes further kernels
     trial = alternate(theirs(cells // 2), 1)
     print_table(f"hIPPYlib on {cells // 2}³", ["with", "seconds"], trial.items())
     # Factors grow faster with the mesh than multigrid, so they run on the whole mesh only if they lead on the half.
