@@ -37,7 +37,7 @@ def assembled(terms: Sparse, held: RankHalo, halo: RankHalo | None = None) -> tu
 
 
 def rows_beyond(matrix: Sparse, own: int) -> Indices:
-    """Those of the first `own` rows that have an entry in a later column, each once for every such entry."""
+    """List the own rows that have an entry in a ghost's column. A row is listed once for each such entry."""
     return np.searchsorted(matrix.indptr, np.flatnonzero(matrix.indices[: matrix.indptr[own]] >= own), side="right") - 1
 
 

@@ -82,7 +82,7 @@ class Mesh:
         return inverses.transpose(2, 0, 1)
 
     def inverse_jacobians_of(self, cells: Indices | slice) -> Array:
-        """Those of some cells, in an array of any shape. A few are found without those of all, which are large."""
+        """Give the inverse Jacobians of some cells. For a few cells, those of the whole mesh are not formed."""
         if isinstance(cells, slice) or "inverse_jacobians" in vars(self) or 8 * cells.size >= len(self.cells):
             return np.asarray(self.inverse_jacobians[cells])
         inverses = np.ascontiguousarray(_inverses(self._jacobians_of(cells.ravel())).transpose(2, 0, 1))

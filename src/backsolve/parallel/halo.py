@@ -88,7 +88,7 @@ class RankHalo(Halo):
         ranks.agree(f"a solve for {self.total} unknowns")
 
     def around(self, columns: Indices) -> "RankHalo":
-        """The same rows, whose ghosts are those of these global numbers that others own."""
+        """Make a halo with the same own rows, whose ghosts are the given columns that other ranks own."""
         foreign = columns[(columns < self.first) | (columns >= self.first + self.own)]
         return RankHalo(self.starts, np.unique(foreign).astype(np.int64))
 
